@@ -1,0 +1,1 @@
+"""The sensor: measures, decides and sends."""

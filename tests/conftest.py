@@ -1,0 +1,17 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_tracks():
+    folder = Path(__file__).parents[2] / "shared" / "tracks"
+    if not folder.is_dir():
+        pytest.skip("the real tracks are under other people's licences and are not part of this project")
+    return folder
