@@ -1,12 +1,25 @@
 """The `track.*` keys: what cannot be told from a recorded track's file."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
+SHORTEST_PERIOD = 0.001
+LONGEST_PERIOD = 3600.0
+
 
 class TrackSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A column is given by its name, or by its number from 1."""
+
     file: str | None = None
-    period: Annotated[float, msgspec.Meta(ge=0.001, le=3600)] | None = None
-    time_column: str | None = None
+    period: Annotated[float, msgspec.Meta(ge=SHORTEST_PERIOD, le=LONGEST_PERIOD)] | None = None
+    time_column: str | None = None  # or DATE+TIME, for two columns
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "hhmmss"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal_mark: Literal["point", "comma"] | None = None
+    x_column: str | None = None
+    y_column: str | None = None
+    latitude_column: str | None = None
+    longitude_column: str | None = None
+    vehicle_column: str | None = None  # "none" says that the file holds one vehicle
     vehicle: str | None = None

@@ -1,0 +1,115 @@
+"""Estimated tracks as GPX and GeoJSON, written a batch of points at a time so that memory stays small."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+from xml.sax.saxutils import escape
+
+import numpy as np
+from numpy.typing import NDArray
+
+_BATCH = 10_000
+_DECIMALS = 8  # of a degree: about a millimetre
+_FIRST_TIME, _LAST_TIME = -62_135_596_800, 253_402_300_799  # the years 1 to 9999
+_NOT_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class MapTrack(NamedTuple):
+    latitude: NDArray[np.float64]
+    longitude: NDArray[np.float64]
+    time: NDArray[np.float64] | None  # Unix seconds
+    segment: NDArray[np.int64]  # a new value starts a new segment
+
+
+def write_maps(folder: Path, tracks: dict[str, MapTrack]) -> None:
+    """Write `estimates.gpx` and `estimates.geojson`, with one track or feature for each sensor."""
+    for name, pieces in (("estimates.gpx", _gpx(tracks)), ("estimates.geojson", _geojson(tracks))):
+        with (folder / name).open("w", encoding="utf-8") as file:
+            file.writelines(pieces)
+
+
+def _segments(track: MapTrack) -> Iterator[NDArray[np.intp]]:
+    """The indices of each segment. A point that is not finite has no place on a map, and leaves a break."""
+    shown = np.flatnonzero(np.isfinite(track.latitude) & np.isfinite(track.longitude))
+    breaks = np.flatnonzero((np.diff(track.segment[shown]) != 0) | (np.diff(shown) > 1)) + 1
+    if len(shown):
+        yield from (shown[start:stop] for start, stop in pairwise([0, *breaks, len(shown)]))
+
+
+def _coordinates(track: MapTrack, indices: NDArray[np.intp]) -> NDArray[np.float64]:
+    """Rows of longitude and latitude. GPX wants −180 ≤ longitude < 180, so rounding comes first."""
+    longitude = (track.longitude[indices].round(_DECIMALS) + 180) % 360 - 180
+    return np.column_stack([longitude, track.latitude[indices]]).round(_DECIMALS)
+
+
+def _gpx(tracks: dict[str, MapTrack]) -> Iterator[str]:
+    yield '<?xml version="1.0" encoding="UTF-8"?>\n'
+    yield '<gpx version="1.1" creator="etvbf" xmlns="http://www.topografix.com/GPX/1/1">\n'
+    for name, track in tracks.items():
+        yield f"<trk><name>{escape(_NOT_IN_XML.sub('?', name))}</name>\n"
+        for segment in _segments(track):
+            yield "<trkseg>\n"
+            for start in range(0, len(segment), _BATCH):
+                yield from _gpx_points(track, segment[start : start + _BATCH])
+            yield "</trkseg>\n"
+        yield "</trk>\n"
+    yield "</gpx>\n"
+
+
+def _gpx_points(track: MapTrack, indices: NDArray[np.intp]) -> Iterator[str]:
+    times = [""] * len(indices) if track.time is None else _gpx_times(track.time[indices])
+    for (longitude, latitude), time in zip(_coordinates(track, indices).tolist(), times, strict=True):
+        yield f'<trkpt lat="{latitude:.{_DECIMALS}f}" lon="{longitude:.{_DECIMALS}f}">{time}</trkpt>\n'
+
+
+def _gpx_times(seconds: NDArray[np.float64]) -> list[str]:
+    known = (seconds >= _FIRST_TIME) & (seconds <= _LAST_TIME)
+    instants = np.rint(np.where(known, seconds, 0) * 1000.0).astype(np.int64).astype("datetime64[ms]")
+    stamps = np.datetime_as_string(instants).tolist()
+    return [f"<time>{stamp}Z</time>" if show else "" for stamp, show in zip(stamps, known, strict=True)]
+
+
+def _geojson(tracks: dict[str, MapTrack]) -> Iterator[str]:
+    yield '{"type": "FeatureCollection", "features": [\n'
+    yield from _with_commas(_feature(name, track) for name, track in tracks.items())
+    yield "\n]}\n"
+
+
+def _feature(name: str, track: MapTrack) -> Iterator[str]:
+    yield f'{{"type": "Feature", "properties": {json.dumps({"name": name})}, '
+    yield '"geometry": {"type": "MultiLineString", "coordinates": [\n'
+    segments = (_coordinates(track, segment) for segment in _segments(track))
+    yield from _with_commas(_line(part) for points in segments for part in _cut_at_antimeridian(points))
+    yield "]}}"
+
+
+def _line(points: NDArray[np.float64]) -> Iterator[str]:
+    if len(points) == 1:  # a line needs two positions
+        points = points.repeat(2, axis=0)
+    batches = (points[start : start + _BATCH].tolist() for start in range(0, len(points), _BATCH))
+    yield "["
+    yield from _with_commas([json.dumps(batch, separators=(",", ":"))[1:-1]] for batch in batches)
+    yield "]"
+
+
+def _cut_at_antimeridian(points: NDArray[np.float64]) -> Iterator[NDArray[np.float64]]:
+    """End a line at ±180° and resume it on the other side, or a map draws it right round the world."""
+    start, entry = 0, np.empty((0, 2))
+    for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180):
+        before, after = points[last], points[last + 1]
+        edge = np.copysign(180, before[0])
+        share = (edge - before[0]) / (after[0] + 2 * edge - before[0])
+        latitude = round(before[1] + share * (after[1] - before[1]), _DECIMALS)
+        yield np.vstack([entry, points[start : last + 1], [edge, latitude]])
+        start, entry = int(last) + 1, np.array([[-edge, latitude]])
+    yield np.vstack([entry, points[start:]])
+
+
+def _with_commas(items: Iterable[Iterable[str]]) -> Iterator[str]:
+    for number, pieces in enumerate(items):
+        if number:
+            yield ",\n"
+        yield from pieces
