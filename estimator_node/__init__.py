@@ -1,0 +1,20 @@
+"""The estimator: filters, feeds back and logs.
+
+The public Python API is `Filter`, and `estimator_node.toolkit` for writing a filter of your own.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from estimator_node.api import Filter
+
+__all__ = ["Filter"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `etvbf --help` does not wait for Numba.
+    if name != "Filter":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from estimator_node.api import Filter
+
+    return Filter

@@ -1,0 +1,111 @@
+"""The matrix functions that a kernel may call: each in NumPy, then with its compiled meaning."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from common.arrays import Matrix, Vector
+from estimator_node.native.small import (
+    Small,
+    broadcast,
+    call_llvm,
+    constant,
+    define,
+    lanes_of,
+    multiply,
+    sweep,
+)
+
+
+def inverse(positive_definite: Matrix) -> Matrix:
+    return np.linalg.inv(positive_definite)
+
+
+def determinant(positive_definite: Matrix) -> float:
+    return float(np.linalg.det(positive_definite))
+
+
+def outer(left: Vector, right: Vector) -> Matrix:
+    return np.outer(left, right)
+
+
+def identity_like(square: Matrix) -> Matrix:
+    return np.eye(len(square))
+
+
+def filled_like(array: Matrix, value: float) -> Matrix:
+    return np.full_like(array, value)
+
+
+def with_item(vector: Vector, index: int, value: float) -> Vector:
+    """A copy of `vector` with one entry changed. Compiled vectors are values, and never change in place."""
+    return np.where(np.arange(len(vector)) == index, value, vector)
+
+
+def total(array: Matrix) -> float:
+    return float(array.sum())
+
+
+def largest(array: Matrix) -> float:
+    return float(array.max())
+
+
+def at_least(array: Matrix, floor: float) -> Matrix:
+    return np.maximum(array, floor)
+
+
+def exp(array: Matrix) -> Matrix:
+    return np.exp(array)
+
+
+def log(array: Matrix) -> Matrix:
+    return np.log(array)
+
+
+def _same(small: Small, *_: Any) -> Small:
+    return small
+
+
+def _square(small: Small) -> Small | None:
+    return small if small.shape == (small.shape[0],) * 2 else None
+
+
+def _number(_: Small) -> Any:
+    return types.float64
+
+
+def _sum_in_pairs(builder: Any, terms: list[Any]) -> Any:
+    """A tree of additions is shorter to wait for than a chain."""
+    half = len(terms) // 2
+    if not half:
+        return terms[0]
+    return builder.fadd(_sum_in_pairs(builder, terms[:half]), _sum_in_pairs(builder, terms[half:]))
+
+
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", left, right), right, left)
+
+
+define(inverse, (Small,), _square, lambda b, of, a: sweep(b, a, of[0].shape[0])[0])
+define(
+    determinant,
+    (Small,),
+    lambda a: _square(a) and types.float64,
+    lambda b, of, a: sweep(b, a, of[0].shape[0])[1],
+)
+define(outer, (Small, Small), lambda u, v: Small((u.size, v.size)), lambda b, _, u, v: multiply(b, u, v, 1))
+define(identity_like, (Small,), _square, lambda _, of, __: constant(np.eye(of[0].shape[0]).flat))
+define(filled_like, (Small, types.Float), _same, lambda b, of, _, value: broadcast(b, value, of[0].size))
+define(with_item, (Small, types.Integer, types.Float), _same, lambda b, _, v, i, x: b.insert_element(v, x, i))
+define(total, (Small,), _number, lambda b, _, a: _sum_in_pairs(b, lanes_of(b, a)))
+define(
+    largest,
+    (Small,),
+    _number,
+    lambda b, _, a: functools.reduce(functools.partial(_larger, b), lanes_of(b, a)),
+)
+define(at_least, (Small, types.Float), _same, lambda b, of, a, x: _larger(b, a, broadcast(b, x, of[0].size)))
+define(exp, (Small,), _same, lambda b, _, a: call_llvm(b, "exp", a))
+define(log, (Small,), _same, lambda b, _, a: call_llvm(b, "log", a))
