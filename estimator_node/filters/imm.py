@@ -1,4 +1,7 @@
-"""An interacting-multiple-model filter that needs no tuning. docs/imm.md gives the design and its reasons."""
+"""An interacting-multiple-model filter that needs no tuning. docs/imm.md gives the design and its reasons.
+
+One Kalman filter, a mode, runs for each pair of a process-noise rung i and a measurement-noise rung j.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,7 +13,8 @@ from common.model import Model
 from common.settings import FilterSettings
 from estimator_node.filters.base import BLANK, Design, Estimate, Evidence
 from estimator_node.filters.gaussian import chance_of_silence, condition, predict
-from estimator_node.filters.imm_shape import process_noise_shape
+from estimator_node.filters.imm_ladder import RUNGS, TOP, Ladder, ladder, transitions
+from estimator_node.filters.imm_shape import period_of, process_noise_shape
 from estimator_node.filters.special import trace_of_product
 from estimator_node.native.compiler import kernel
 from estimator_node.native.linalg import (
@@ -23,48 +27,23 @@ from estimator_node.native.linalg import (
     with_item,
 )
 
-K = dict(
-    nq=7,
-    q0=-4.0,
-    dq=0.8,
-    nr=8,
-    r0=-4.0,
-    ql=(0.002, 0.2),
-    rl=(0.002, 0.2),
-    qd=1.5,
-    rd=0.7,
-    pace=0.002,
-    rho=0.997,
-    dof=5.0,
-    qh=20.0,
-    rh=20.0,
-    qc=-2.0,
-    qw=1.0,
-    rc=0.0,
-    rw=1.5,
-    qt=0.01,
-    rt=0.1,
-)
-
-
-@dataclass
-class Ladder:
-    closeness: Matrix
-    prior: Vector
-    restlessness: Vector
+LOWEST_RUNG = 1e-4  # of the first guess r, so both ladders span 10⁻⁴ r to 10³ r
+FORGETTING = 0.995  # The use of each rung, and its learned R, reflect about the last 200 steps.
+NOMINAL_STEPS = 2.0  # how many steps of evidence a rung's nominal R counts for
+LONG_PERIOD = 10.0  # seconds, in which a vehicle's velocity can change completely
+MOST_DOUBT = 2.0  # in log-likelihood, for each step and each decade of R above r
+LOG_WEIGHT_FLOOR = -200.0  # below the best mode: far too small to matter, and far from underflow
+PADDING = 1e-12
+NEGLIGIBLE = 1e-60
 
 
 @dataclass
 class Tuning:
     F: Matrix
     H: Matrix
-    Q: Matrix
-    R: Matrix
     process: Ladder
     noise: Ladder
-    paces: Matrix
-    rho: float
-    dof: float
+    doubt: Vector  # what each measurement-noise rung loses of its log-likelihood in every step
 
 
 @dataclass
@@ -72,194 +51,232 @@ class Mode:
     weight: float
     x: Vector
     P: Matrix
-
-
-@dataclass
-class NoiseLevel:
-    count: float
-    scatter: Matrix
-    R: Matrix
+    B: Matrix  # E[(z − Hx)(z − Hx)ᵀ] in the last step
 
 
 @dataclass
 class State(Estimate):
-    weights: Vector
-    process_use: Vector
+    weights: Vector  # the probability of each process-noise rung
+    process_use: Vector  # the discounted steps spent on each rung
     noise_use: Vector
-    levels: list[NoiseLevel]
-    modes: list[Mode]
-    line: list[Mode]
+    scatter: Matrix  # for each measurement-noise rung, the discounted sum of weight × B
+    last_jump: float  # the jumps that the last two innovations would have needed
+    jump_before_last: float
+    modes: list[Mode]  # mode (i, j) is at RUNGS i + j
+    unmixed: list[Mode]  # room for one row or column of modes while it is mixed
 
 
 @kernel
 def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
-    nq, nr = len(tuning.Q), len(tuning.R)
-    F, H = tuning.F, tuning.H
-    state.iterations = 0 if evidence.kind == BLANK else 1
     if evidence.kind == BLANK or evidence.loss == 1.0:
-        for k in range(len(state.modes)):
-            mode = state.modes[k]
-            x, P = predict(F, mode.x, mode.P, tuning.Q[k // nr % nq])
-            mode.x, mode.P = flushed(x), flushed(padded(P))
+        coast(tuning, state)
     else:
-        for k in range(nq * nr):
-            mix(state, k, nq * nr, tuning.paces, tuning.noise.restlessness)
-        for pace in range(len(tuning.paces)):
-            moves = transitions(tuning.process, state.process_use, pace)
-            for j in range(nr):
-                mix(state, pace * nq * nr + j, nr, moves, state.process_use)
-            shifts = transitions(tuning.noise, state.noise_use, pace)
-            for i in range(nq):
-                mix(state, (pace * nq + i) * nr, 1, shifts, state.noise_use)
-        d = evidence.value - H @ (F @ state.x)
-        precision = inverse(tuning.R[nr - 1] + evidence.spread)
-        surprise = float(d @ precision @ d) / len(d)
-        state.levels[nr - 1].R = max(1.0, surprise) * tuning.R[nr - 1]
-        stretch = max(1.0, float(d @ precision @ d) / trace_of_product(precision, H @ tuning.Q[nq - 1] @ H.T))
-        best = -math.inf
-        for k in range(len(state.modes)):
-            mode = state.modes[k]
-            i = k // nr % nq
-            x, P = predict(F, mode.x, mode.P, tuning.Q[i] * (stretch if i == nq - 1 else 1.0))
-            mode.x, mode.P = x, padded(P)
-            mode.weight = math.log(mode.weight) + log_likelihood(mode, H, state.levels[k % nr].R, evidence)
-            best = max(best, mode.weight)
-        whole = 0.0
-        for k in range(len(state.modes)):
-            mode = state.modes[k]
-            mode.weight = math.exp(max(mode.weight - best, -200.0))
-            whole += mode.weight
-        for j in range(nr):
-            level = state.levels[j]
-            count, scatter = 0.0, 0.0 * level.R
-            for k in range(j, len(state.modes), nr):
-                mode = state.modes[k]
-                mode.weight /= whole
-                x, P, B = condition(mode.x, mode.P, H, level.R, evidence)
-                mode.x, mode.P = flushed(x), flushed(P)
-                count += mode.weight
-                scatter = scatter + mode.weight * B
-            state.noise_use = with_item(state.noise_use, j, tuning.rho * state.noise_use[j] + count)
-            level.count = count
-            level.scatter = flushed(tuning.rho * level.scatter + scatter)
-            level.R = (tuning.dof * tuning.R[j] + level.scatter) / (tuning.dof + state.noise_use[j])
-        state.levels[nr - 1].R = tuning.R[nr - 1]
-        R = 0.0 * state.R
-        for j in range(nr):
-            R = R + state.levels[j].count * state.levels[j].R
-        state.R = R
-        weights = filled_like(state.weights, 0.0)
-        for i in range(nq):
-            count = 0.0
-            for pace in range(len(tuning.paces)):
-                for j in range(nr):
-                    count += state.modes[(pace * nq + i) * nr + j].weight
-            weights = with_item(weights, i, count)
-        state.weights = weights
-        state.process_use = tuning.rho * state.process_use + weights
-    x = 0.0 * state.x
-    for k in range(len(state.modes)):
-        x = x + state.modes[k].weight * state.modes[k].x
-    P = 0.0 * state.P
+        interact(tuning, state)
+        outlier, jump = stretches(tuning, state, evidence)
+        update_modes(tuning, state, evidence, outlier, jump)
+        normalise(state.modes)
+        learn_process_noise(state)
+        learn_measurement_noise(tuning, state)
+    state.x, state.P = combined(state.modes)
+    state.iterations = 0 if evidence.kind == BLANK else 1
+
+
+@kernel
+def coast(tuning: Tuning, state: State) -> None:
+    """With nothing to learn from, each mode predicts, and no weight or noise statistic moves."""
     for k in range(len(state.modes)):
         mode = state.modes[k]
-        P = P + mode.weight * (mode.P + outer(mode.x - x, mode.x - x))
-    state.x, state.P = x, padded(P)
+        x, P = predict(tuning.F, mode.x, mode.P, tuning.process.levels[k // RUNGS])
+        mode.x, mode.P = flushed(x), flushed(P + padding(P))
 
 
 @kernel
-def flushed(array: Matrix) -> Matrix:
-    return (array + 1e-60) - 1e-60
+def interact(tuning: Tuning, state: State) -> None:
+    """The two chains are independent, so mixing the columns and then the rows mixes all pairs of modes."""
+    moves = transitions(tuning.process, state.process_use)
+    for j in range(RUNGS):
+        mix(state, j, RUNGS, moves)
+    moves = transitions(tuning.noise, state.noise_use)
+    for i in range(RUNGS):
+        mix(state, RUNGS * i, 1, moves)
 
 
 @kernel
-def padded(P: Matrix) -> Matrix:
-    return P + 1e-12 * (identity_like(P) * P)
+def mix(state: State, first: int, stride: int, moves: Matrix) -> None:
+    """Replaces each mode of one row or column with the first two moments of all that moves into it."""
+    zeros = weights = filled_like(state.weights, 0.0)
+    for rung in range(RUNGS):
+        mode, copy = state.modes[first + rung * stride], state.unmixed[rung]
+        copy.x, copy.P, weights = mode.x, mode.P, with_item(weights, rung, mode.weight)
+    for rung in range(RUNGS):
+        inflow = (with_item(zeros, rung, 1.0) @ moves) * weights
+        mode = state.modes[first + rung * stride]
+        mode.weight = total(inflow)
+        for source in range(RUNGS):
+            state.unmixed[source].weight = inflow[source] * (1.0 / total(inflow))
+        mode.x, mode.P = combined(state.unmixed)
 
 
 @kernel
-def log_likelihood(mode: Mode, H: Matrix, R: Matrix, evidence: Evidence) -> float:
-    d = evidence.value - H @ mode.x
-    sigma = H @ (mode.P @ H.T) + (R + evidence.spread)
+def combined(modes: list[Mode]) -> tuple[Vector, Matrix]:
+    """The mean and covariance of a mixture whose weights sum to one."""
+    x, P = filled_like(modes[0].x, 0.0), filled_like(modes[0].P, 0.0)
+    for k in range(len(modes)):
+        x = x + modes[k].weight * modes[k].x
+    for k in range(len(modes)):
+        away = modes[k].x - x
+        P = P + modes[k].weight * (modes[k].P + outer(away, away))
+    return x, P + padding(P)
+
+
+@kernel
+def stretches(tuning: Tuning, state: State, evidence: Evidence) -> tuple[float, float]:
+    """The factors by which the top rungs of R and of Q grow, to explain an innovation beyond both ladders.
+
+    Any such innovation may be an outlier. Only the third in a row may be a jump of the state.
+    """
+    H = tuning.H
+    d = evidence.value - H @ (tuning.F @ state.x)
+    precision = inverse(tuning.noise.levels[TOP] + evidence.spread)
+    distance = float(d @ precision @ d)
+    jump = distance / (trace_of_product(precision, H @ tuning.process.levels[TOP] @ H.T) + NEGLIGIBLE)
+    lasting = min(jump, state.last_jump, state.jump_before_last)
+    state.last_jump, state.jump_before_last = jump, state.last_jump
+    return max(1.0, distance / len(d)), max(1.0, lasting)
+
+
+@kernel
+def update_modes(tuning: Tuning, state: State, evidence: Evidence, outlier: float, jump: float) -> None:
+    """Each mode's Kalman step. It leaves the weights as logarithms."""
+    for i in range(RUNGS):
+        Q = (jump if i == TOP else 1.0) * tuning.process.levels[i]
+        for j in range(RUNGS):
+            mode = state.modes[RUNGS * i + j]
+            x, P = predict(tuning.F, mode.x, mode.P, Q)
+            mode.x, mode.P = x, P
+    for j in range(RUNGS):
+        R = learned_noise(tuning, state, j)
+        for i in range(RUNGS):
+            mode = state.modes[RUNGS * i + j]
+            fit = update(mode, tuning.H, R, outlier if j == TOP else 1.0, evidence)
+            mode.weight = math.log(mode.weight) + fit - tuning.doubt[j]
+
+
+@kernel
+def update(mode: Mode, H: Matrix, learned: Matrix, stretch: float, evidence: Evidence) -> float:
+    """Conditions a mode's prediction on the evidence, and returns the evidence's log-likelihood."""
+    x, P = mode.x, mode.P
+    # The padding keeps H P Hᵀ + R invertible when P is vast and two rows of H measure the same thing.
+    R = stretch * learned + padding(H @ (P @ H.T))
+    posterior = condition(x, P, H, R, evidence)
+    mode.x, mode.P = flushed(posterior.x), flushed(posterior.P)
+    mode.B = posterior.B * (trace(learned) / trace(R))  # Neither stretch nor padding may be learned.
+    return log_likelihood(x, P, H, R, evidence)
+
+
+@kernel
+def log_likelihood(x: Vector, P: Matrix, H: Matrix, R: Matrix, evidence: Evidence) -> float:
+    """Of the evidence under the prediction N(x, P), up to a constant that all modes share."""
+    d = evidence.value - H @ x
+    sigma = H @ (P @ H.T) + (R + evidence.spread)
     if evidence.loss == 0.0:
         return -0.5 * (math.log(determinant(sigma)) + float(d @ inverse(sigma) @ d))
     return math.log((1.0 - evidence.loss) * chance_of_silence(d, sigma, evidence.spread) + evidence.loss)
 
 
 @kernel
-def transitions(ladder: Ladder, use: Vector, pace: int) -> Matrix:
-    appeal = ladder.prior + use
-    leave = ladder.restlessness[pace]
-    moves = ladder.closeness * outer(appeal, leave / (appeal @ ladder.closeness))
-    return moves + (1.0 - leave) * identity_like(moves)
+def normalise(modes: list[Mode]) -> None:
+    """Turns logarithms of weights into probabilities."""
+    best, whole = -math.inf, 0.0
+    for k in range(len(modes)):
+        best = max(best, modes[k].weight)
+    for k in range(len(modes)):
+        modes[k].weight = math.exp(max(modes[k].weight - best, LOG_WEIGHT_FLOOR))
+        whole += modes[k].weight
+    for k in range(len(modes)):
+        modes[k].weight /= whole
 
 
 @kernel
-def mix(state: State, first: int, stride: int, moves: Matrix, like: Vector) -> None:
-    weights = like
-    for s in range(len(moves)):
-        source, copy = state.modes[first + s * stride], state.line[s]
-        copy.x, copy.P = source.x, source.P
-        weights = with_item(weights, s, source.weight)
-    for t in range(len(moves)):
-        inflow = (with_item(filled_like(like, 0.0), t, 1.0) @ moves) * weights
-        weight = total(inflow)
-        shares = inflow * (1.0 / weight)
-        x = filled_like(state.x, 0.0)
-        for s in range(len(moves)):
-            x = x + shares[s] * state.line[s].x
-        P = filled_like(state.P, 0.0)
-        for s in range(len(moves)):
-            away = state.line[s].x - x
-            P = P + shares[s] * (state.line[s].P + outer(away, away))
-        target = state.modes[first + t * stride]
-        target.weight, target.x, target.P = weight, x, P
+def learn_process_noise(state: State) -> None:
+    for i in range(RUNGS):
+        weight = 0.0
+        for j in range(RUNGS):
+            weight += state.modes[RUNGS * i + j].weight
+        state.weights = with_item(state.weights, i, weight)
+    state.process_use = FORGETTING * state.process_use + state.weights
 
 
-def ladder(
-    decades: Vector, decay: float, centre: float, width: float, top: float, count: float, leave: Vector
-) -> Ladder:
-    prior = np.exp(-np.abs(decades - centre) / width)
-    prior[-1] *= top
-    return Ladder(
-        np.exp(-decay * np.abs(decades[:, None] - decades)), count * prior / prior.sum(), np.array(leave)
-    )
+@kernel
+def learn_measurement_noise(tuning: Tuning, state: State) -> None:
+    state.R = filled_like(state.R, 0.0)
+    for j in range(RUNGS):
+        weight, scatter = 0.0, FORGETTING * state.scatter[j]
+        for i in range(RUNGS):
+            mode = state.modes[RUNGS * i + j]
+            weight, scatter = weight + mode.weight, scatter + mode.weight * mode.B
+        state.scatter[j] = flushed(scatter)
+        state.noise_use = with_item(state.noise_use, j, FORGETTING * state.noise_use[j] + weight)
+        state.R = state.R + weight * learned_noise(tuning, state, j)
+
+
+@kernel
+def learned_noise(tuning: Tuning, state: State, j: int) -> Matrix:
+    """Rung j's R: the mean B of the steps that it explained, drawn towards its nominal level."""
+    scatter: Matrix = NOMINAL_STEPS * tuning.noise.levels[j] + state.scatter[j]
+    return scatter * (1.0 / float(NOMINAL_STEPS + state.noise_use[j]))
+
+
+@kernel
+def padding(P: Matrix) -> Matrix:
+    """A small part of P's diagonal. Added to P, it outweighs the rounding that could make P singular."""
+    return PADDING * identity_like(P) * P
+
+
+@kernel
+def trace(square: Matrix) -> float:
+    return total(identity_like(square) * square)
+
+
+@kernel
+def flushed(array: Matrix) -> Matrix:
+    """Rounds entries far below NEGLIGIBLE to zero, before they decay into slow denormal numbers."""
+    return (array + NEGLIGIBLE) - NEGLIGIBLE
+
+
+def doubt_of_noise(period: float) -> Vector:
+    """Over a long period, stops and turns look like measurement noise. Then R above r needs strong evidence."""
+    decades_above_r = np.maximum(np.arange(RUNGS) + math.log10(LOWEST_RUNG), 0.0)
+    return min((period / LONG_PERIOD) ** 2, MOST_DOUBT) * decades_above_r
 
 
 def start(model: Model, settings: FilterSettings) -> tuple[Tuning, State]:
     R = covariance("filter.r", settings.r, model.size[1])
-    qs, rs = K["q0"] + K["dq"] * np.arange(K["nq"]), K["r0"] + np.arange(K["nr"])
-    process = ladder(qs, K["qd"], K["qc"], K["qw"], K["qt"], K["qh"], K["ql"])
-    noise = ladder(rs, K["rd"], K["rc"], K["rw"], K["rt"], K["rh"], K["rl"])
-    n = len(K["ql"])
-    paces = (1 - K["pace"]) * np.eye(n) + K["pace"] / n
     Q = R.diagonal().mean() * process_noise_shape(model.F, model.H)
     tuning = Tuning(
-        model.F,
-        model.H,
-        np.multiply.outer(10**qs, Q),
-        np.multiply.outer(10**rs, R),
-        process,
-        noise,
-        paces,
-        K["rho"],
-        K["dof"],
+        F=model.F,
+        H=model.H,
+        # A manoeuvre builds up over several steps, but an outlier comes at once and at any size.
+        process=ladder(LOWEST_RUNG * Q, restlessness=0.2, falloff=0.25, prior_use=2.5),
+        noise=ladder(LOWEST_RUNG * R, restlessness=0.4, falloff=0.65, prior_use=0.7),
+        doubt=doubt_of_noise(period_of(model.F)),
     )
-    chances = np.outer(process.prior, noise.prior) / K["qh"] / K["rh"]
-    modes = [Mode(w / n, model.x0, model.P0) for _ in range(n) for w in chances.flat]
-    levels = [NoiseLevel(0.0, 0 * R, level) for level in tuning.R]
-    return tuning, State(
-        model.x0,
-        model.P0,
-        R,
-        0,
-        chances.sum(axis=1),
-        0 * qs,
-        0 * rs,
-        levels,
-        modes,
-        modes[: max(len(qs), len(rs))],
+    mode = Mode(1 / RUNGS**2, model.x0, model.P0, R)
+    state = State(
+        x=model.x0,
+        P=model.P0,
+        R=R,
+        iterations=0,
+        weights=np.full(RUNGS, 1 / RUNGS),
+        process_use=np.zeros(RUNGS),
+        noise_use=np.zeros(RUNGS),
+        scatter=np.zeros_like(tuning.noise.levels),
+        last_jump=0.0,
+        jump_before_last=0.0,
+        modes=[mode] * RUNGS**2,
+        unmixed=[mode] * RUNGS,
     )
+    return tuning, state
 
 
 IMM = Design(start, step)
