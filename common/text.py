@@ -41,12 +41,15 @@ def _encoding_of(head: bytes) -> str:
     for encoding in _WIDE_ENCODINGS:
         if head.startswith(_MARK.encode(encoding)):
             return encoding
-    # With no mark, a wide encoding shows by turning most of the bytes into plain ASCII.
-    for encoding in _WIDE_ENCODINGS:
-        text = head.decode(encoding, "replace")
-        if 2 * sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text) > len(text):
-            return encoding
-    return "utf-8"
+    return next((encoding for encoding in _WIDE_ENCODINGS if _reads_as_text(head, encoding)), "utf-8")
+
+
+def _reads_as_text(head: bytes, encoding: str) -> bool:
+    """Only the right wide encoding yields ASCII: mostly that, or some lines of it among clean text."""
+    text = head.decode(encoding, "replace")
+    plain = sum(" " <= letter <= "~" or letter in "\t\r\n" for letter in text)
+    is_clean = "\ufffd" not in text[:-1] and "".join(text.split()).isprintable()
+    return 2 * plain > len(text) or (is_clean and "\n" in text and plain >= _FEWEST_BYTES_TO_TELL)
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:

@@ -24,8 +24,8 @@ _SHORT_TIME_WORDS = vocabulary(
     "t ts tst utc epoch unix elapsed clock seconds secs sec millis ms tow itow sow"
 )
 _QUALIFIERS = vocabulary(
-    "gps gnss gmt local system device server phone fix location position iso 8601 iso8601 of in since "
-    "week field header yyyy mm dd hh ss sss z"
+    "gps gnss gmt local system device server phone fix location position iso 8601 iso8601 of in "
+    "since since1970 1970 lcl week field header yyyy mm dd hh ss sss z"
 ).union(_DATE_WORDS, _TIME_WORDS, _SHORT_TIME_WORDS, UNIT_WORDS)
 _CALENDAR = tuple(
     map(vocabulary, ("year yr", "month mon", "day", "hour hr", "minute min", "second seconds sec"))
@@ -179,7 +179,9 @@ def _has_date_and_time(cell: str) -> bool:
 def _is_date(column: Column) -> bool:
     """Bare digits are a date only under that name."""
     days = [dates.split_date(cell)[0] for cell in column.sample[:20]]
-    is_named = bool(column.words & _DATE_WORDS) and not column.words & _TIME_WORDS
+    is_named = bool(column.words & _DATE_WORDS)
+    if column.words & _TIME_WORDS and not is_named:  # 12.10.05 is a time of day in Finland
+        return False
     return _mostly(
         ((is_named or isnan(read_degrees(day))) and _has_date_and_time(f"{day} 0:00") for day in days), 0.5
     )
@@ -285,7 +287,7 @@ def _unwrapping(read: Callable[[Row], float], cycle: float) -> Callable[[Row], f
         nonlocal earlier, latest
         time = read(row)
         if isfinite(time):
-            if not isnan(latest) and time != latest:
+            if not isnan(latest):
                 # One stray reading must not carry all the later ones into the next day.
                 resumed = dates.following(earlier, time, cycle)
                 is_resumed = abs(resumed - earlier) < cycle / 100

@@ -17,6 +17,7 @@ _JSON = re.compile(r'(\[\s*)?\{\s*"')
 _SENTENCE = re.compile(r"\$[A-Z]{2}[A-Z0-9]{3},")
 _OPENING = 16  # characters: enough to tell markup, and fewer than a header and a row
 _LOOK_AHEAD = 2**18  # characters in which a header or a sentence must turn up
+_LINES_AHEAD = 2000
 _LATEST_TIME = 1e12  # seconds; a count of microseconds still fits in 64 bits
 _FARTHEST = 1e9  # metres
 
@@ -55,7 +56,7 @@ def _read_lines(lines: Iterator[str], source: Source) -> Iterator[Fix]:
             source.format = "NMEA"
             return read_nmea(chain(seen, lines), source)
         size += len(line)
-        if search.ends_at(line) or size > _LOOK_AHEAD:
+        if search.ends_at(line) or size > _LOOK_AHEAD or len(seen) == _LINES_AHEAD:
             break
     source.format = "CSV"
     return read_csv(search.result(seen), chain(seen, lines), source)
@@ -64,13 +65,14 @@ def _read_lines(lines: Iterator[str], source: Source) -> Iterator[Fix]:
 def _usable(fixes: Iterable[Fix], source: Source) -> Iterator[Fix]:
     # Some files count longitude from 0 to 360.
     most_east, most_north = (360, 90) if source.in_degrees else (_FARTHEST, _FARTHEST)
-    for fix in fixes:
-        time, east, north, true_east, true_north = fix
+    for time, east, north, true_east, true_north in fixes:
         if not (abs(east) <= most_east and abs(north) <= most_north):
             source.skip(Skip.NO_POSITION if isnan(east) or isnan(north) else Skip.OUT_OF_RANGE)
         elif not abs(time) <= _LATEST_TIME:
             source.skip(Skip.NO_TIME)
-        elif abs(true_east) <= most_east and abs(true_north) <= most_north:
-            yield fix
         else:
-            yield time, east, north, nan, nan
+            if not (abs(true_east) <= most_east and abs(true_north) <= most_north):
+                true_east = true_north = nan
+            if source.in_degrees and east > 180:
+                east -= 360
+            yield time, east, north, true_east, true_north

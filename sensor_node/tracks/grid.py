@@ -15,6 +15,8 @@ from common.track_settings import LONGEST_PERIOD, SHORTEST_PERIOD
 from sensor_node.tracks.source import Fix, Skip, Source
 
 MOST_STEPS = 10_000_000
+FIXES_FOR_EVEN_PERIOD = 3  # the fewest that show a beat
+FIXES_FOR_UNEVEN_PERIOD = 9
 TIME_DECIMALS = 6  # Unix time in a float is good to a quarter of a microsecond
 _ON_STEP = 1e-4  # seconds: 3 mm at 30 m/s
 _GAP = 2.5  # periods

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from math import isfinite
 
 from sensor_node.tracks.clocks import may_hold_time
 from sensor_node.tracks.columns import Column
@@ -11,6 +12,7 @@ from sensor_node.tracks.source import Source, listing
 from sensor_node.tracks.table import SEPARATORS, Header, split_line
 
 _SPACE_BEFORE_UNIT = re.compile(r"\s+(?=[(\[])")
+_CONTROL = re.compile("[\0-\x1f]")
 _MOST_COLUMNS = 2000
 
 
@@ -40,9 +42,9 @@ class HeaderSearch:
         if self.header:
             return self.header
         if not any(line.strip() for line in lines):
-            raise self._source.nothing_usable()
+            raise self._source.error("it is empty; give a recorded track")
         cells = _likeliest_header(lines[:50])
-        if len(cells) < 2 or not "".join(cells).isprintable():
+        if len(cells) < 2 or _CONTROL.search("".join(cells)):
             raise self._source.error("not GPX, NMEA or CSV with a header; export the track as one of those")
         raise self._source.error(
             f"no position columns among {listing(cells)}; name or number them with --set "
@@ -88,7 +90,7 @@ def _header_cells(line: str, separator: str) -> list[str]:
 def _has_position(cells: list[str], positions: Positions) -> bool:
     with suppress(IndexError):
         values = [read_degrees(cells[axis[0].index]) for axis in (positions.east, positions.north)]
-        return all(value == value for value in values)
+        return all(map(isfinite, values))
     return False
 
 

@@ -1,13 +1,14 @@
 """Numbers and angles as people write them. Text that is neither reads as NaN."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
-from math import nan
+from math import isnan, nan
 
 from sensor_node.tracks.source import Source
 
-# Spaces and apostrophes group digits, a leading apostrophe or ="…" keeps a spreadsheet's hands off.
-_TIDY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("'’=\"\u00a0\u202f\u2009\u200e\u200f")})
+# Apostrophes group digits in Switzerland, and ="…" keeps a spreadsheet from reformatting a cell.
+_TIDY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("'’=\"\u200e\u200f")})
 _SPACE_IN_THOUSANDS = re.compile(r"(?<=\d) (?=\d{3}(?!\d))")
 _GROUPED = {
     "point": re.compile(r"[-+]?[1-9]\d{0,2}(,\d\d)*(,\d{3})+(\.\d*)?"),
@@ -28,7 +29,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
         if ("." in cell or "," in cell) and not _EITHER_WAY.fullmatch(cell):
             for mark, sign in (("point", "."), ("comma", ",")):
                 number = _with_mark(cell, mark)
-                votes[mark] += number == number and (sign in cell or bool(_GROUPED[mark].fullmatch(cell)))
+                votes[mark] += not isnan(number) and (sign in cell or bool(_GROUPED[mark].fullmatch(cell)))
     return None if votes["point"] == votes["comma"] else max(votes, key=votes.__getitem__)
 
 
@@ -68,7 +69,7 @@ def read_degrees(cell: str) -> float:
 
 
 def _tidy(cell: str) -> str:
-    cell = _SPACE_IN_THOUSANDS.sub("", cell.translate(_TIDY).strip())
+    cell = _SPACE_IN_THOUSANDS.sub("", unicodedata.normalize("NFKC", cell).translate(_TIDY).strip())
     if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
         return "-" + cell[1:-1]
     return "-" + cell[:-1] if cell.endswith("-") else cell

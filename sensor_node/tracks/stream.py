@@ -10,13 +10,20 @@ import numpy as np
 from common.geo import Origin, to_metres
 from common.track_settings import TrackSettings
 from sensor_node.tracks.formats import read_fixes
-from sensor_node.tracks.grid import MOST_STEPS, TIME_DECIMALS, find_period, on_grid, step_at
+from sensor_node.tracks.grid import (
+    FIXES_FOR_EVEN_PERIOD,
+    FIXES_FOR_UNEVEN_PERIOD,
+    MOST_STEPS,
+    TIME_DECIMALS,
+    find_period,
+    on_grid,
+    step_at,
+)
 from sensor_node.tracks.lines import stream_text
 from sensor_node.tracks.source import Fix, Skip, Source
 
 Point = tuple[float, float]
 
-_FIXES_FOR_UNEVEN_PERIOD = 9
 _LEAP = 600.0  # seconds
 _FALLING_RUN = 3
 
@@ -72,8 +79,8 @@ def _enough_for_period(fixes: Iterator[Fix]) -> list[Fix]:
     opening = []
     for fix in fixes:
         opening.append(fix)
-        is_even = len(opening) == 3 and abs(fix[0] - 2 * opening[1][0]) < 1e-5
-        if is_even or len(opening) == _FIXES_FOR_UNEVEN_PERIOD:
+        is_even = len(opening) == FIXES_FOR_EVEN_PERIOD and abs(fix[0] - 2 * opening[1][0]) < 1e-5
+        if is_even or len(opening) == FIXES_FOR_UNEVEN_PERIOD:
             break
     return opening
 

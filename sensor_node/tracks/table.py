@@ -9,6 +9,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from sensor_node.tracks.columns import Column, Row
+from sensor_node.tracks.grid import FIXES_FOR_EVEN_PERIOD
 from sensor_node.tracks.numbers import decimal_mark, number_reader
 from sensor_node.tracks.source import Skip, Source
 
@@ -74,11 +75,13 @@ class Table:
 
 
 def _sample(rows: Iterator[Row], width: int, source: Source) -> list[Row]:
-    """Of a live feed, only as far as the first row with enough numbers for a fix."""
-    sample = []
+    """Of a live feed, only the fixes that its start must wait for in any case."""
+    sample, fixes_wanted = [], 1 if source.settings.period else FIXES_FOR_EVEN_PERIOD
     for row in islice(rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // width)):
         sample.append(row)
-        if source.live and sum(any(map(str.isdigit, cell)) for cell in row) >= 3:
+        if source.live:
+            fixes_wanted -= sum(any(map(str.isdigit, cell)) for cell in row) >= 3
+        if not fixes_wanted:
             break
     return sample
 

@@ -45,10 +45,15 @@ def time_unit(column: Column, values: list[float], source: Source) -> str:
     for unit in ("s", "ms", "us", "ns"):
         if is_unix_time(usual * SECONDS_IN[unit]) and (unit != "s" or step < 1e5):
             return unit
-    if _looks_like_hhmmss(column.sample):
-        return "hhmmss"
     if column.name == "t" and usual < 1e11:  # our own format, which is in seconds
         return "s"
+    if _looks_like_hhmmss(column.sample):
+        return "hhmmss"
+    if source.live and all(value >= 100_000 and not isnan(hhmmss(str(value))) for value in values):
+        raise source.error(
+            f"{usual:g} in column {column.name} may be seconds or a time of day; "
+            "say which with --set track.time_unit=s or hhmmss"
+        )
     if is_spreadsheet_date(usual) and step < 0.004:
         return "d"
     if usual >= 1e11 or (step >= 100 and len(steps) > 1) or (usual < 1e-3 and step < 1e-4):
@@ -62,10 +67,10 @@ def time_unit(column: Column, values: list[float], source: Source) -> str:
 def _looks_like_hhmmss(cells: list[str]) -> bool:
     """A count of seconds has no leading zeros, and does not leap from 59 to 100."""
     digits = [cell.partition(".")[0] for cell in cells]
-    if any(len(whole) not in (5, 6) or isnan(hhmmss(whole)) for whole in digits):
+    if len(digits[0]) < 5 or any(isnan(hhmmss(whole)) for whole in digits):
         return False
     steps = [(int(after) - int(before), hhmmss(after) - hhmmss(before)) for before, after in pairwise(digits)]
     within_minutes = [abs(plain) for plain, as_clock in steps if plain == as_clock]
-    across_minutes = [abs(as_clock) for plain, as_clock in steps if plain != as_clock]
+    across_minutes = [min(leap % DAY, -leap % DAY) for plain, leap in steps if plain != leap]
     is_smoother = bool(across_minutes) and min(across_minutes) <= max(within_minutes, default=0)
-    return is_smoother or any(whole.startswith("0") for whole in digits)
+    return is_smoother or any(len(whole) == 6 and whole.startswith("0") for whole in digits)

@@ -17,6 +17,7 @@ _MOVERS = (
     vocabulary("track trackid trajectory traj trip flight"),
 )
 _LABELS = vocabulary("id identifier name ref number no nr code label local")
+_OTHER_SENSES = ({"track"}, {"tag"}, {"unit"})  # alone, these are a heading, a marker and a measure
 _MOST_LABELS = 1000
 
 
@@ -40,8 +41,8 @@ def _vehicle_column(table: Table) -> Column | None:
         column
         for words in _MOVERS
         for column in columns
-        if column.words & words and column.words <= words | _LABELS and column.words != {"track"}
-    ]  # `track` alone is a heading, to a receiver
+        if column.words & words and column.words <= words | _LABELS and column.words not in _OTHER_SENSES
+    ]
     plain = [column for column in columns if column.words in ({"id"}, {"name"})]
     plain.sort(key=lambda column: len(set(column.sample)) / len(column.sample))
     return next(iter(likely + plain), None)
