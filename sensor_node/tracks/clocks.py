@@ -33,6 +33,7 @@ _CALENDAR = tuple(
 _TWO_PARTS = re.compile(r"(\d+):([0-5]\d(?:[.,]\d+)?)")
 _DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)[.,]?(\d*)")
+_MOST_CLOCKS = 8
 _AGREEMENT = 1.5  # seconds: one of two columns may be rounded, or stamped on arrival
 
 
@@ -61,17 +62,18 @@ def find_clock(table: Table, taken: Sequence[Column]) -> Clock:
     if wanted := table.source.settings.time_column:
         return _chosen_clock(wanted, table)
     columns = [column for column in table.columns if column.sample and column not in taken]
-    if calendar := _calendar_clock(columns):
-        return calendar
+    if (calendar := _calendar_clock(columns, table)) and _ticks(calendar, table):
+        others = [column for column in columns if _is_named_time(column) and column.words & _TIME_WORDS]
+        return _agreed([calendar, *_readable_clocks(others[:_MOST_CLOCKS], table)], table)
     for group in (
         [column for column in columns if _is_named_time(column)],
         [column for column in columns if column.words & _TIME_WORDS],
         [column for column in columns if ":" in column.sample[0]],
     ):
-        if clocks := _readable_clocks(group, table):
+        if clocks := _readable_clocks(group[:_MOST_CLOCKS], table):
             return _agreed(clocks, table)
-    for column in filter(_is_named_time, columns):
-        raise _unreadable(column, table)
+    if named := next(filter(_is_named_time, columns), None):
+        raise _unreadable(named, table)
     raise table.source.error(
         f"no time column among {names(table.columns)}; name one with --set track.time_column=NAME"
     )
@@ -189,11 +191,8 @@ def _is_date(column: Column) -> bool:
 
 def _date_beside(time: Column, table: Table) -> Column | None:
     """`UTC DATE` goes with `UTC TIME`, and `LOCAL DATE` with `LOCAL TIME`."""
-    found = [
-        column
-        for column in table.columns
-        if column is not time and (column.words & _DATE_WORDS or column.name.isdigit()) and _is_date(column)
-    ]
+    named = [column for column in table.columns if column is not time and column.words & _DATE_WORDS]
+    found = filter(_is_date, named[:_MOST_CLOCKS])
     return max(found, key=lambda column: len(column.words & time.words), default=None)
 
 
@@ -226,16 +225,23 @@ def _stamp_clock(name: str, stamp: Callable[[Row], str], table: Table) -> Clock:
     return Clock(name, lambda row: dates.unix_time(stamp(row), order), is_dated=is_certain)
 
 
-def _calendar_clock(columns: list[Column]) -> Clock | None:
-    """Year, month, day, hour, minute and second, each in a column of its own."""
-    parts = [[column.index for column in columns if column.words & words] for words in _CALENDAR]
-    if not all(parts):
+def _calendar_clock(columns: list[Column], table: Table) -> Clock | None:
+    """Hour, minute and second in columns of their own, and perhaps year, month and day."""
+    plain = [column for column in columns if column.words <= _QUALIFIERS.union(*_CALENDAR)]
+    parts = [next((column for column in plain if column.words & words), None) for words in _CALENDAR]
+    day, time = ([column for column in half if column] for half in (parts[:3], parts[3:]))
+    if len({column.index for column in time}) < 3:
         return None
+    if len(day) < 3:
+        day = [date] if (date := _date_beside(time[0], table)) else []
 
-    def read(row: Row) -> float:
-        return dates.unix_time("{}-{}-{} {}:{}:{}".format(*(row[part[0]].strip() for part in parts)), "ymd")
+    def joined(row: Row, sign: str, cells: list[Column]) -> str:
+        return sign.join(row[column.index].strip() for column in cells)
 
-    return Clock("year to second", read, is_dated=True)
+    name = "+".join(column.name for column in day + time)
+    if day:
+        return _stamp_clock(name, lambda row: f"{joined(row, '-', day)} {joined(row, ':', time)}", table)
+    return Clock(name, lambda row: _time_of_day(joined(row, ":", time)), cycle=dates.DAY)
 
 
 def _time_of_day(cell: str) -> float:

@@ -1,6 +1,7 @@
 """Which columns hold the position, and how to read them in degrees or metres."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -158,12 +159,21 @@ def _refuse_degrees_as_metres(east: Column, north: Column, table: Table) -> None
     is_own_format = [column.name for column in table.columns[:3]] == ["t", "x", "y"]
     if is_own_format or east.unit(_LENGTHS) or table.source.settings.x_column:
         return
-    points = [(read_degrees(row[east.index]), read_degrees(row[north.index])) for row in table.sample]
-    points = [point for point in points if math.isfinite(sum(point))]
-    hops = [math.dist(*pair) for pair in pairwise(points) if pair[0] != pair[1]]
-    if hops and median(hops) < 0.005 and all(1 < max(map(abs, point)) <= 180 for point in points):
+    if _look_like_degrees([(row[east.index], row[north.index]) for row in table.sample]):
         raise table.source.error(
             f"{east.name} and {north.name} look like degrees; if so, name them with --set "
             "track.longitude_column=NAME and track.latitude_column=NAME, and if they are metres, "
             "with track.x_column and track.y_column"
         )
+
+
+def _look_like_degrees(cells: list[tuple[str, str]]) -> bool:
+    """As metres, they would move by millimetres, or be given to microns in a small far-off patch."""
+    points = [(read_degrees(east), read_degrees(north)) for east, north in cells]
+    points = [point for point in points if math.isfinite(sum(point)) and any(point)]
+    hops = [math.dist(*pair) for pair in pairwise(points) if pair[0] != pair[1]]
+    if not hops or not all(1 < max(map(abs, point)) <= 180 for point in points):
+        return False
+    is_fine = any(re.search(r"[.,]\d{5}", east) for east, _ in cells)
+    is_far_off = max(math.dist(points[0], point) for point in points) < math.hypot(*points[0]) / 20
+    return median(hops) < 0.005 or (is_fine and is_far_off)

@@ -32,6 +32,13 @@ class Skip(StrEnum):
     OFF_GRID = "too far from a step"
 
 
+_ADVICE: dict[str, str] = {
+    Skip.OUT_OF_RANGE: "give decimal degrees, or put the unit in the columns' names, as in lat_e7",
+    Skip.WRONG_WIDTH: "give each column a name, and quote any cell that holds the separator",
+    Skip.OTHER_RECORD: "record RMC or GGA sentences",
+}
+
+
 @dataclass
 class Source:
     name: str
@@ -56,7 +63,9 @@ class Source:
     def nothing_usable(self) -> InputError:
         counts = ", ".join(f"{reason}: {count:,}" for reason, count in self.skipped.items())
         detail = f" (skipped: {counts})" if counts else ""
-        return self.error(f"no fix with both a time and a position{detail}; give a recorded track")
+        commonest = max(self.skipped, key=self.skipped.__getitem__, default="")
+        advice = _ADVICE.get(commonest, "give a recorded track")
+        return self.error(f"no fix with both a time and a position{detail}; {advice}")
 
     def unix_time(self, time: float) -> float | None:
         return None if self.epoch is None else self.epoch + time

@@ -16,6 +16,7 @@ from sensor_node.tracks.source import Skip, Source
 SEPARATORS = ("\t", ";", ",", "|", " ")  # a comma comes after those that leave it free to be a decimal mark
 _SAMPLE_ROWS = 1000
 _SAMPLE_CELLS = 200_000
+_DATE_THEN_TIME = re.compile(r"([-./]\d+)\t(\d\d?:)")  # one column, though a space parts them
 _UNIT = re.compile(r"[(\[]?(|[mnuµ]?s|sec|seconds|min|h|[kcm]?m|ft|deg|degrees|°|rad)[)\]]?", re.IGNORECASE)
 
 
@@ -91,6 +92,8 @@ def _rows(lines: Iterator[str], header: Header, source: Source) -> Iterator[Row]
     for row, is_ended in _records(islice(lines, header.lines_before_data, None), header, source):
         if not "".join(row).strip():
             continue
+        if header.separator == " " and len(row) > width:
+            row = _DATE_THEN_TIME.sub(r"\1 \2", "\t".join(row)).split("\t")
         if header.tag and row[0] != header.tag:
             source.skip(Skip.OTHER_RECORD)
         elif len(row) == width:

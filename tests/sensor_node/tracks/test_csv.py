@@ -65,6 +65,7 @@ def test_ways_of_saving_read_the_same(as_read, content):
         ("TIME,LATITUDE,N/S,LONGITUDE,E/W", "{t},33.5,S,70.25,W"),
         ("time\tlat\tlon", "{t}\t33°30'00\"S\tW 70° 15.0'"),
         ("# Fix,Provider,LatitudeDegrees,LongitudeDegrees,Time", "Fix,GPS,-33.5,-70.25,{t}\nRaw,1,2,3,4{t}"),
+        ("%  GPST  latitude(deg) longitude(deg)", "2025/01/01 00:00:0{t}.000  -33.5  -70.25"),
         ("time,lat,lon,raw", '{t},-33.5,-70.25,"$GPGSV,1,1,00*79"'),
     ],
 )
@@ -124,6 +125,7 @@ def test_truth_may_be_partial_or_in_degrees(gridded):
         ("t\tx\ty\n1\t1,234\t5\n", "1,234 may have", {"decimal_mark": "comma"}, 1.234),
         ("t\tx\ty\n1\t1,234\t5\n", "1,234 may have", {"decimal_mark": "point"}, 1234),
         ("X,Y,time\n8.5,47.1,0\n8.5001,47.1,1\n", "look like degrees", {"x_column": "X"}, 8.5),
+        ("X,Y,time\n8.512345,47.1,0\n8.612345,47.1,9\n", "like degrees", {"x_column": "X"}, 8.512345),
         ("t,a_lat,b_lat,lon\n0,1,2,3\n", "a_lat, b_lat", {"latitude_column": "b_lat"}, 0),
         ("id,t,x,y\nA,0,1,1\nB,0,7,7\nA,1,2,2\nB,1,8,8\n", "holds A, B", {"vehicle": "B"}, 7),
         ("MMSI,t,x,y\n1,0,1,1\n2,1,7,7\n", "column MMSI", {"vehicle_column": "none"}, 1),
