@@ -1,6 +1,6 @@
 """Array types, and the checks that turn a user's numbers into them. Nothing is ever broadcast."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from common.limits import MAX_MAGNITUDE
 
 Vector: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Matrix: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
+Numbers = TypeVar("Numbers", float, Vector)
 
 
 def finite_array(name: str, value: ArrayLike, largest: float = MAX_MAGNITUDE) -> Matrix:

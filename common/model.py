@@ -1,17 +1,15 @@
 """The linear model x_k = F x_{k−1} + w_k, z_k = H x_k + v_k, and the paper's vehicle."""
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from common.arrays import Matrix, Vector, covariance, finite_array, shaped
+from common.arrays import Matrix, Numbers, Vector, covariance, finite_array, shaped
 from common.errors import InputError
 from common.limits import MAX_MEASURED, MAX_STATES
 from common.settings import ModelSettings
-
-Steps = TypeVar("Steps", float, Vector)
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class Model:
         return len(self.F), len(self.H)
 
 
-def swing(k: Steps, depth: float, half_period: float) -> Steps:
+def swing(k: Numbers, depth: float, half_period: float) -> Numbers:
     factor: Any = 1.0 + depth * np.cos(np.pi * k / half_period)
     return factor  # type: ignore[no-any-return]
 

@@ -74,6 +74,7 @@ class TriggerSettings(Section, frozen=True):
 class FeedbackSettings(Section, frozen=True):
     mode: FeedbackMode = "every-step"
     lookahead: Annotated[int, Meta(ge=1, le=MAX_LOOKAHEAD)] | None = None
+    gain: Rows | None = None
 
 
 class EstimatorSettings(Section, frozen=True):
@@ -95,6 +96,7 @@ class DirectionSettings(Section, frozen=True):
 
 
 class LinkSettings(Section, frozen=True):
+    preset: str | None = None  # Replaced by the keys it stands for when a scenario is resolved.
     loss: Share = 0.0
     burst: Burst = 1.0
     delay: Seconds = 0.0
@@ -106,7 +108,7 @@ class LinkSettings(Section, frozen=True):
 
 
 class Scenario(Section, frozen=True):
-    format: int = FORMAT
+    format: Annotated[int, Meta(ge=1)] = FORMAT
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
     steps: Annotated[int, Meta(ge=1, le=MAX_STEP)] | None = None
     model: ModelSettings = ModelSettings()

@@ -1,0 +1,102 @@
+"""What all commands share: their options, and how they end."""
+
+import json
+import logging
+import math
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import click
+
+from common.errors import InputError, RunError
+
+DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Range(click.FloatRange):
+    """click's range lets NaN through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
+
+
+scenario_argument = click.argument("scenario", default="paper")
+set_option = click.option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a scenario key. May repeat."
+)
+track_option = click.option(
+    "--track",
+    metavar="FILE",
+    help="Replay a recorded CSV, GPX or NMEA track in place of the simulated vehicle.",
+)
+speed_option = click.option(
+    "--speed", type=Range(1e-3, 1e9), default=1.0, metavar="X", help="Run X times faster than real time."
+)
+out_option = click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Where results go.  [default: a new folder under runs/]",
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, and nothing else.")
+sensors_option = click.option(
+    "--sensors", type=click.IntRange(1, 20_000), default=1, metavar="N", help="Drive a fleet of N sensors."
+)
+publish_option = click.option("--publish", metavar="ADDRESS", help="Offer the estimates on a PUB socket, as they come.")
+wait_option = click.option(
+    "--timeout", type=Range(0, min_open=True), metavar="SECONDS", help="Fail if no sensor comes this soon."
+)
+
+
+def address_option(flag: str, purpose: str) -> Callable[[Command], Command]:
+    return click.option(flag, default=DEFAULT_ADDRESS, show_default=True, metavar="ADDRESS", help=purpose)
+
+
+def scenario_options(command: Command) -> Command:
+    return scenario_argument(set_option(track_option(command)))
+
+
+def results_options(command: Command) -> Command:
+    return out_option(overwrite_option(json_option(command)))
+
+
+def finish(summary: Any, words: str, as_json: bool) -> None:
+    click.echo(json.dumps(summary, indent=2) if as_json else words)
+
+
+def run_command(command: click.Command, name: str) -> NoReturn:
+    """Runs a command. Any error that a user can cause is one line on standard error."""
+    # The matrices are tiny, so BLAS threads would only cost start-up time and memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log = logging.getLogger("etvbf")
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(os.environ.get("ETVBF_LOG", "INFO"))
+    try:
+        status = command.main(prog_name=name, standalone_mode=False, help_option_names=["-h", "--help"])
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        status = 0
+    except click.ClickException as error:
+        _fail(error.format_message(), 2)
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    except click.Abort:
+        _fail("interrupted", 1)
+    sys.exit(status or 0)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo("error: " + " ".join(message.splitlines()), err=True)
+    sys.exit(status)
