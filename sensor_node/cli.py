@@ -1,0 +1,88 @@
+"""`etvbf sensor`, and `etvbf track`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from common import commands
+from common.errors import InputError
+
+KEY_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command()
+@commands.scenario_options
+@commands.address_option("--connect", "The estimator, or a link in front of it.")
+@click.option("--name", help="This sensor's name.  [default: sensor, or the name of its key]")
+@commands.speed_option
+@commands.sensors_option
+@click.option(
+    "--timeout",
+    type=commands.Range(0, min_open=True),
+    default=30.0,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for the estimator at the start.",
+)
+@click.option("--key", type=KEY_FILE, metavar="FILE", help="This sensor's secret key, for CURVE.")
+@click.option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+@commands.out_option
+@commands.json_option
+def sensor(
+    scenario: str,
+    overrides: tuple[str, ...],
+    track: str | None,
+    connect: str,
+    name: str | None,
+    speed: float,
+    sensors: int,
+    timeout: float,
+    key: Path | None,
+    estimator_key: Path | None,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    """Run the sensor alone.
+
+    It follows the vehicle of SCENARIO, a built-in name or a TOML file, and sends a sample only when its
+    trigger fires. With `--track -` it reads NMEA or CSV lines from standard input as they come.
+    """
+    from common.keys import key_pair, public_key
+    from common.scenario import read_values, resolve
+    from common.sockets import checked_address
+    from sensor_node.client import Keys
+    from sensor_node.node import Launch, in_words, run_sensors
+
+    if (key is None) != (estimator_key is None):
+        raise InputError("--key and --estimator-key go together")
+    keys = Keys(*key_pair(key), public_key(estimator_key)) if key and estimator_key else None
+    name = name if name is not None else key.stem if key else "sensor"
+    launch = Launch(checked_address(connect), name, speed, sensors, timeout, keys, out)
+    summary = run_sensors(resolve(read_values(scenario, overrides, track)), launch)
+    commands.finish(summary, in_words(summary), as_json)
+
+
+@click.command()
+@click.argument("file")
+@commands.set_option
+@commands.json_option
+def track(file: str, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Print a recorded track as the sensor would read it.
+
+    The fixes go to standard output as CSV `t,x,y`, in seconds and metres. What was skipped, and why,
+    goes to standard error.
+    """
+    import os
+
+    from common.scenario import read_values, resolve
+    from sensor_node.node import skipped_in_words
+    from sensor_node.tracks import describe
+
+    settings = resolve(read_values("paper", overrides, file)).track
+    with Path(os.devnull).open("w") as nowhere:
+        facts = describe(settings, nowhere if as_json else sys.stdout)
+    if as_json:
+        commands.finish(facts, "", as_json)
+    read = "{fixes:,} fixes ({format}) over {duration:,.1f} s and {length:,.0f} m, with a period of {period:g} s."
+    click.echo(f"{read.format_map(facts)} {skipped_in_words(facts['skipped']) or 'Nothing was skipped.'}", err=True)

@@ -1,0 +1,55 @@
+"""Writes sensor.csv and the sensor's journal."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from common.messages import Session
+from common.runlog import NodeLog, numbered, text_cell
+from common.traffic import Traffic
+from sensor_node.sensor import Row, Sensor
+
+
+def row_writer(log: NodeLog, session: Session, clock_offset: float) -> Callable[[Row], None]:
+    """Logs in the user's coordinates. `clock_offset` turns the driver's time into Unix time."""
+    n, m = len(session.F), len(session.H)
+    columns = ["sensor", "session", "step", "decision", "sent", "time"]
+    table = log.table("sensor", [*columns, *numbered("z", m), *numbered("reference", m), *numbered("true", n)])
+    log.note("opened", session=session)
+    start = f"{text_cell(session.name)},{session.id},".encode()
+    state_offset = session.offset or [0.0] * n
+    measured_offset = np.dot(session.H, state_offset).tolist()
+
+    def moved(values: Sequence[float] | None, offset: list[float]) -> list[float]:
+        return [value + by for value, by in zip(values or [math.nan] * len(offset), offset, strict=True)]
+
+    def write(row: Row) -> None:
+        table.row(
+            b"%b%d,%b" % (start, row.step, row.decision.encode()),
+            [
+                int(row.decision in ("sent", "forced")),
+                round(row.time + clock_offset, 6),
+                *moved(row.sample.z, measured_offset),
+                *moved(row.reference.value if row.reference else None, measured_offset),
+                *moved(row.sample.truth, state_offset),
+            ],
+        )
+
+    return write
+
+
+def closing_facts(sensor: Sensor, uplink: Traffic) -> dict[str, Any]:
+    return {
+        "sensor": sensor.session.name,
+        "session": sensor.session.id,
+        "steps": sensor.step,
+        "decisions": dict(sensor.counts),
+        "lookahead": sensor.lookahead,
+        "confirmed": sensor.is_confirmed,
+        "failure": sensor.failure,
+        "dropped": dict(sensor.dropped),
+        "skipped": sensor.source.skipped(),
+        "uplink": uplink._asdict(),
+    }

@@ -1,0 +1,115 @@
+"""A sensor process from start to end."""
+
+import contextlib
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from common.errors import InputError, RunError
+from common.process import Stop, raise_file_limit
+from common.runlog import FORMAT, SENSOR_FILES, NodeLog, node_folder, write_text
+from common.scenario import to_toml
+from common.settings import Scenario
+from common.traffic import Traffic
+from sensor_node.client import Fleet, Keys
+from sensor_node.log import closing_facts, row_writer
+from sensor_node.sensor import Sensor
+from sensor_node.session import describe, new_session_id
+from sensor_node.sources import open_source
+
+FILES_PER_SENSOR = 3  # ZeroMQ's mailbox, the connection, and our copy of it
+HELLOS_PER_SECOND = 400
+
+
+class Launch(NamedTuple):
+    address: str
+    name: str
+    speed: float
+    sensors: int
+    timeout: float
+    keys: Keys | None
+    out: Path | None
+
+
+def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
+    count = launch.sensors
+    if count > 1 and scenario.track.file == "-":
+        raise InputError("--sensors: standard input feeds one sensor")
+    if count > (room := (raise_file_limit() - 64) // FILES_PER_SENSOR):
+        raise InputError(f"--sensors: the open-file limit leaves room for {room}; raise it with `ulimit -n`")
+    stop = Stop()
+    sources = [open_source(scenario, trial, stop.wake) for trial in range(count)]
+    names = [launch.name] if count == 1 else [f"{launch.name}/{i + 1}" for i in range(count)]
+    sessions = [
+        describe(scenario, s, name, launch.speed, new_session_id()) for s, name in zip(sources, names, strict=True)
+    ]
+
+    folder = node_folder(launch.out, "sensor", SENSOR_FILES)
+    write_text(folder / "scenario.toml", to_toml(scenario))
+    with stop, contextlib.closing(NodeLog(folder, "sensor")) as log:
+        now = time.monotonic()
+        # A fleet's steps are spread over the period, as those of separate devices would be.
+        spread = max(min(sources[0].period / launch.speed, 1.0), count / HELLOS_PER_SECOND)
+        sensors = [
+            Sensor(
+                scenario,
+                source,
+                session,
+                row_writer(log, session, time.time() - time.monotonic()),
+                trial=trial,
+                timeout=launch.timeout,
+                skip_pauses=True,
+                now=now + trial / count * spread,
+            )
+            for trial, (source, session) in enumerate(zip(sources, sessions, strict=True))
+        ]
+        fleet = Fleet(sensors, launch.address, launch.keys, log, stop)
+        try:
+            fleet.run()
+        finally:
+            facts = [closing_facts(client.sensor, client.uplink) for client in fleet.clients]
+            for sensor_facts in facts:
+                log.note("closed", **sensor_facts)
+    if failures := [sensor.failure for sensor in sensors if sensor.failure]:
+        raise RunError(failures[0] if count == 1 else f"{len(failures)} of {count} sensors failed: {failures[0]}")
+    return _summary(facts, folder)
+
+
+def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
+    decisions: Counter[str] = Counter()
+    uplink = Traffic()
+    for sensor in facts:
+        decisions.update(sensor["decisions"])
+        uplink = uplink.plus(Traffic(**sensor["uplink"]))
+    sent = decisions["sent"] + decisions["forced"]
+    samples = sent + decisions["silent"]
+    return {
+        "format": FORMAT,
+        "sensors": len(facts),
+        "steps": max(sensor["steps"] for sensor in facts),
+        "samples": samples,
+        "sent": sent,
+        "send_rate": sent / samples if samples else None,
+        "forced": decisions["forced"],
+        "confirmed": all(sensor["confirmed"] for sensor in facts),
+        "uplink": uplink._asdict(),
+        "skipped": facts[0]["skipped"],
+        "folder": str(folder),
+    }
+
+
+def in_words(summary: dict[str, Any]) -> str:
+    lines = [
+        "Sent {sent:,} of {samples:,} samples, {forced:,} of them forced, ".format_map(summary)
+        + f"in {summary['uplink']['wire_bytes']:,} wire bytes up.",
+        skipped_in_words(summary["skipped"]),
+        "" if summary["confirmed"] else "The estimator did not confirm the end of the run.",
+        f"The sensor's log is in {summary['folder']}",
+    ]
+    return "\n".join(filter(None, lines))
+
+
+def skipped_in_words(skipped: dict[str, int]) -> str:
+    counts = ", ".join(f"{count:,} {reason}" for reason, count in skipped.items())
+    return f"Skipped in the track: {counts}." if counts else ""

@@ -1,0 +1,56 @@
+"""A recorded track as a source of samples."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from common.model import build_model
+from common.settings import Scenario
+from sensor_node.sources.base import NOTHING, Sample, Source
+from sensor_node.tracks import read_track
+
+# Every trial of a simulation, and every sensor of a fleet, replays the same file.
+recording_of = functools.lru_cache(maxsize=1)(read_track)
+
+
+class TrackSource(Source):
+    """Positions are taken from the first fix, because the filters' stopping rule depends on ‖x‖."""
+
+    def __init__(self, scenario: Scenario, period: float, first: Sequence[float]) -> None:
+        model = build_model(msgspec.structs.replace(scenario.model, period=period))
+        self.model = dataclasses.replace(model, x0=np.zeros(4), noise=None)
+        self.period = period
+        self._east, self._north = map(float, first)
+        self.offset = [self._east, self._north, 0.0, 0.0]
+
+    def _local(self, position: Sequence[float], truth: Sequence[float] | None) -> Sample:
+        z = [position[0] - self._east, position[1] - self._north]
+        return Sample(z, truth and (truth[0] - self._east, truth[1] - self._north, math.nan, math.nan))
+
+
+class RecordedTrack(TrackSource):
+    def __init__(self, scenario: Scenario) -> None:
+        track = self._track = recording_of(scenario.track)
+        super().__init__(scenario, track.period, track.positions[0])
+        self.origin, self.start_time = track.origin, track.start_time
+        self.last_step = min(int(track.steps[-1]), scenario.steps or int(track.steps[-1]))
+        self._next = 0
+
+    def sample(self, step: int) -> Sample:
+        track, index = self._track, self._next
+        if step != track.steps[index]:
+            return NOTHING
+        self._next += 1
+        return self._local(
+            track.positions[index].tolist(), None if track.truth is None else track.truth[index].tolist()
+        )
+
+    def pause(self, step: int) -> int:
+        return int(self._track.steps[self._next]) - step if self._next < len(self._track.steps) else 0
+
+    def skipped(self) -> dict[str, int]:
+        return self._track.skipped

@@ -1,0 +1,89 @@
+"""Simulated vehicles: one that obeys the linear model, as in the paper, and one that drives in a city."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import Matrix
+from common.errors import InputError
+from common.limits import MAX_MAGNITUDE
+from common.model import Model, build_model, swing
+from common.seeds import Stream, generator, seed_for
+from common.settings import PAPER_STEPS, Scenario
+from sensor_node.sources.base import Sample, Source
+from sensor_node.sources.city import city_drive
+
+BLOCK_STEPS = 256
+
+
+class Block(NamedTuple):
+    """Consecutive steps of several trials, indexed by trial and then step."""
+
+    truth: Matrix
+    z: Matrix
+
+
+class Trajectories:
+    """The model's true states and measurements for the given trials, with its time-varying Q and R."""
+
+    def __init__(self, model: Model, seed: int, trials: Sequence[int]) -> None:
+        self._model = model
+        self._motion = [generator(seed, trial, Stream.TRAJECTORY) for trial in trials]
+        self._noise = [generator(seed, trial, Stream.NOISE) for trial in trials]
+        # As in the paper, the vehicle starts at x0, and the estimator's first guess is drawn around it.
+        self.first_guesses: Matrix = model.x0 + _normal(self._motion, 1, model.P0)[:, 0]
+
+    def blocks(self, steps: int, block_steps: int = BLOCK_STEPS) -> Iterator[Block]:
+        model, noise = self._model, self._model.noise
+        assert noise is not None
+        x, F_transposed = np.tile(model.x0, (len(self._motion), 1)), model.F.T.copy()
+        for first in range(1, steps + 1, block_steps):
+            k = np.arange(first, min(first + block_steps, steps + 1), dtype=float)[:, None]
+            w = _normal(self._motion, len(k), noise.Q) * np.sqrt(swing(k, noise.Q_swing, noise.swing_steps))
+            v = _normal(self._noise, len(k), noise.R) * np.sqrt(swing(k, noise.R_swing, noise.swing_steps))
+            truth = w.swapaxes(0, 1).copy()
+            with np.errstate(over="ignore", invalid="ignore"):
+                for state in truth:
+                    state += x.dot(F_transposed)
+                    x = state
+            if not np.abs(truth).max() <= MAX_MAGNITUDE / 1000:
+                raise InputError(f"model.F: the simulated state blows up by step {k[-1, 0]:.0f}; lower `steps`")
+            truth = truth.swapaxes(0, 1).copy()
+            yield Block(truth, truth @ model.H.T + v)
+
+
+def _normal(generators: list[np.random.Generator], count: int, covariance: Matrix) -> Matrix:
+    # The symmetric root is unique, so a seed gives the same draws everywhere, and Q may be singular.
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+    draws: Matrix = np.stack([rng.standard_normal((count, len(root))) for rng in generators]) @ root
+    return draws
+
+
+class ModelVehicle(Source):
+    def __init__(self, scenario: Scenario, trial: int) -> None:
+        model = build_model(scenario.model)
+        trajectory = Trajectories(model, scenario.seed, [trial])
+        self.model = dataclasses.replace(model, x0=trajectory.first_guesses[0])
+        self.period, self.last_step = scenario.model.period, scenario.steps or PAPER_STEPS
+        self._samples = (
+            Sample(z, truth)
+            for block in trajectory.blocks(self.last_step)
+            for z, truth in zip(block.z[0].tolist(), block.truth[0].tolist(), strict=True)
+        )
+
+    def sample(self, step: int) -> Sample:
+        return next(self._samples)
+
+
+class CityVehicle(Source):
+    def __init__(self, scenario: Scenario, trial: int) -> None:
+        self.model = dataclasses.replace(build_model(scenario.model), x0=np.zeros(4), noise=None)
+        self.period, self.last_step = scenario.model.period, scenario.steps or PAPER_STEPS
+        self._drive = city_drive(seed_for(scenario.seed, trial, Stream.TRAJECTORY), self.period)
+
+    def sample(self, step: int) -> Sample:
+        has_fix, z, truth = next(self._drive)
+        return Sample(z.tolist() if has_fix else None, truth.tolist())
