@@ -59,7 +59,7 @@ def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
     score_prior = prior_scores(tuning, carried)
 
     x, P, R, alpha, chi = x_prior, carried, state.R, alpha_prior, state.weights
-    P_predicted = carried + blend(tuning, chi * g) / total(chi * g)
+    P_predicted: Matrix = carried + blend(tuning, chi * g) / total(chi * g)
     iterations = 0
     while iterations < tuning.max_iterations:
         iterations += 1

@@ -4,6 +4,7 @@ This is a third party's reading of that paper (docs/algorithm.md). It predicts f
 so it counts z again in every pass and runs to the iteration limit.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from estimator_node.filters.base import MEASUREMENT, Design, Estimate, Evidence
 from estimator_node.filters.gaussian import condition, has_settled, predict, symmetric
 from estimator_node.filters.special import digamma, softmax, trace_of_product
 from estimator_node.native.compiler import kernel
-from estimator_node.native.linalg import filled_like, inverse, log, outer, with_item
+from estimator_node.native.linalg import filled_like, inverse, outer, with_item
 
 # The Gamma components that Lv et al. give, the same for both noises, and the first degrees of freedom.
 SHAPES = np.array([10.0, 10.0, 10.0, 10.0])
@@ -95,7 +96,7 @@ def rescale(tuning: Tuning, mixture: Mixture, size: int, spread: float) -> Mixtu
     a, b = tuning.a, tuning.b
     kappa = 0.5 * size + float(mixture.pi @ a)
     beta = 0.5 * spread + float(mixture.pi @ b)
-    log_scale = digamma(filled_like(a, kappa)) - log(filled_like(a, beta))
+    log_scale = digamma(kappa) - math.log(beta)
     pi = softmax(tuning.log_normaliser + (a - 1.0) * log_scale - b * (kappa / beta) + mixture.log_prior)
     return Mixture(kappa / beta, pi, digamma(1.0 + pi))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from common.arrays import Matrix, Vector
+from common.arrays import Matrix, Numbers, Vector
 from estimator_node.native.small import (
     Small,
     broadcast,
@@ -60,8 +60,8 @@ def exp(array: Matrix) -> Matrix:
     return np.exp(array)
 
 
-def log(array: Matrix) -> Matrix:
-    return np.log(array)
+def log(values: Numbers) -> Numbers:
+    return np.log(values)  # type: ignore[no-any-return]
 
 
 def _same(small: Small, *_: Any) -> Small:
@@ -109,3 +109,4 @@ define(
 define(at_least, (Small, types.Float), _same, lambda b, of, a, x: _larger(b, a, broadcast(b, x, of[0].size)))
 define(exp, (Small,), _same, lambda b, _, a: call_llvm(b, "exp", a))
 define(log, (Small,), _same, lambda b, _, a: call_llvm(b, "log", a))
+define(log, (types.Float,), _number, lambda b, _, x: lanes_of(b, call_llvm(b, "log", broadcast(b, x, 1)))[0])

@@ -1,0 +1,59 @@
+"""Checks what a hello claims, before any of it reaches a filter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from common.arrays import covariance, shaped
+from common.errors import InputError
+from common.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
+from common.messages import Session
+from common.model import Model, checked_model
+from common.trigger import RULES
+
+
+class Capacity(NamedTuple):
+    sensors: int
+    steps_per_second: float  # over all sensors
+
+
+class Allowance:
+    """A token bucket for one peer's messages."""
+
+    BURST = 2.0 * MAX_MESSAGES_PER_SECOND
+
+    def __init__(self) -> None:
+        self._tokens, self._since = self.BURST, 0.0
+
+    def spend(self, tokens: float, now: float) -> bool:
+        earned = (now - self._since) * MAX_MESSAGES_PER_SECOND
+        self._tokens, self._since = max(min(self._tokens + earned, self.BURST) - tokens, -self.BURST), now
+        return self._tokens >= 0
+
+
+def model_of(session: Session) -> Model:
+    """The session's model, if all that the session says fits together."""
+    if not session.name.isprintable():
+        raise InputError("name: must be printable")
+    if session.period / session.speed < SHORTEST_STEP_SECONDS * (1 - 1e-9):
+        raise InputError(f"speed: a step must take {SHORTEST_STEP_SECONDS} s or more")
+    if session.sent_before >= session.first_step or (session.last_step or session.first_step) < session.first_step:
+        raise InputError("first_step: must be above sent_before, and not above last_step")
+    model = checked_model(session.F, session.H, session.x0, session.P0)
+    n, m = model.size
+    if (session.trigger in RULES) != (session.Y is not None):
+        raise InputError("Y: goes with the stochastic and threshold triggers, and only with them")
+    if session.Y is not None:
+        covariance("Y", session.Y, m)
+        if session.feedback == "none" and np.min(shaped("resolution", session.resolution or [], (n,))) <= 0:
+            raise InputError("resolution: must be positive")
+    if session.offset is not None:
+        shaped("offset", session.offset, (n,))
+    if session.origin is not None and n < 2:
+        raise InputError("origin: needs east and north as the first two states")
+    return model
+
+
+def may_use(name: str, owner: str | None) -> bool:
+    """A key may use its own name, and any name under it, as a fleet does."""
+    return owner is None or name == owner or name.startswith(owner + "/")

@@ -1,0 +1,84 @@
+"""`etvbf estimator`, and `etvbf keygen`."""
+
+from pathlib import Path
+
+import click
+
+from common import commands
+
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+@click.command()
+@commands.scenario_argument
+@commands.set_option
+@commands.address_option("--bind", "Where sensors connect.")
+@click.option("--once", is_flag=True, help="End when the sensors have said bye.")
+@commands.wait_option
+@commands.publish_option
+@click.option("--key", type=click.Path(dir_okay=False, path_type=Path), help="The estimator's secret key, for CURVE.")
+@click.option("--allow", type=FOLDER, metavar="DIR", help="A folder of the public keys that may connect.")
+@click.option(
+    "--max-sensors",
+    type=click.IntRange(1),
+    default=5_000,
+    show_default=True,
+    metavar="N",
+    help="Refuse sensors past N.",
+)
+@click.option(
+    "--max-rate",
+    type=commands.Range(0, min_open=True),
+    default=20_000,
+    show_default=True,
+    metavar="N",
+    help="Refuse sensors past N steps a second in all.",
+)
+@click.option("--watch", default="*", metavar="NAME", help="The sensors that the status view lists; may hold *.")
+@commands.out_option
+@commands.json_option
+def estimator(
+    scenario: str,
+    overrides: tuple[str, ...],
+    bind: str,
+    once: bool,
+    timeout: float | None,
+    publish: str | None,
+    key: Path | None,
+    allow: Path | None,
+    max_sensors: int,
+    max_rate: float,
+    watch: str,
+    out: Path | None,
+    as_json: bool,
+) -> None:
+    """Run the estimator alone, for any number of sensors.
+
+    Each sensor's hello brings its own model and trigger, so SCENARIO is optional. Only its `filter.*` and
+    `estimator.*` keys are used, and its model's size is compiled before the port opens.
+    """
+    from common.scenario import read_values, resolve
+    from common.sockets import checked_address
+
+    settings, address = resolve(read_values(scenario, overrides)), checked_address(bind)
+    # Numba loads only after the input has passed.
+    from estimator_node.admission import Capacity
+    from estimator_node.node import Launch, in_words, run_estimator
+
+    launch = Launch(address, publish, key, allow, Capacity(max_sensors, max_rate), once, timeout, watch, out)
+    summary = run_estimator(settings, launch)
+    commands.finish(summary, in_words(summary), as_json)
+
+
+@click.command()
+@click.argument("names", nargs=-1, required=True)
+@click.option("--out", type=FOLDER, default="keys", show_default=True, metavar="DIR", help="Where the keys go.")
+def keygen(names: tuple[str, ...], out: Path) -> None:
+    """Make a CURVE key pair for each of NAMES.
+
+    NAME.key is public. NAME.key_secret is readable by you alone, and stays on its own machine.
+    """
+    from common.keys import generate
+
+    for name in names:
+        click.echo("{}  {}".format(*generate(out, name)))

@@ -1,0 +1,255 @@
+"""The estimator's side of the protocol, for any number of sensors, with no socket and no clock.
+
+A driver makes a `Peer` for each connection, calls `receive` for each message and `tick` at `deadline`,
+and sends what is in `outbox`. Nothing that one peer does reaches another's track.
+"""
+
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+from common import messages
+from common.errors import InputError, PeerError
+from common.limits import MAX_MESSAGES_PER_SECOND
+from common.messages import Message, Refusal, Session, decode, encode
+from common.model import Model
+from common.settings import EstimatorSettings
+from common.traffic import Baseline
+from estimator_node.admission import Capacity, may_use, model_of
+from estimator_node.filters.running import RunningFilter
+from estimator_node.service import Peer, Service
+from estimator_node.track import Published, Track
+
+LINGER_SECONDS = 2.0  # after the last step, for late packets and repeats of the bye
+RECONNECT_SECONDS = 30.0
+SHORTEST_DROP_SECONDS = 10.0
+STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
+REMEMBERED_SESSIONS = 50_000
+
+
+class Recorder(Protocol):
+    def opened(self, service: Service) -> None: ...
+    def published(self, service: Service, published: Published, now: float) -> None: ...
+    def closed(self, service: Service, how: str) -> None: ...
+    def complain(self, peer: Peer, problem: str) -> None: ...
+
+
+class Estimator:
+    """`make_filter` may return None for "not compiled yet", and raises InputError for a model it cannot take."""
+
+    def __init__(
+        self,
+        make_filter: Callable[[Model], RunningFilter | None],
+        settings: EstimatorSettings,
+        recorder: Recorder,
+        capacity: Capacity,
+    ) -> None:
+        self.outbox: list[tuple[Peer, bytes]] = []
+        self.services: dict[str, Service] = {}
+        self.dropped: Counter[str] = Counter()
+        self.ended = 0
+        self._make_filter, self._settings, self._recorder, self._capacity = (
+            make_filter,
+            settings,
+            recorder,
+            capacity,
+        )
+        self._timers: list[tuple[float, int, Service]] = []
+        self._order = itertools.count()
+        self._published_up_to: dict[tuple[str, int], int] = {}
+        self._load = 0.0  # steps a second
+
+    @property
+    def deadline(self) -> float:
+        timers = self._timers
+        while timers and timers[0][0] != timers[0][2].timer:
+            heapq.heappop(timers)
+        return timers[0][0] if timers else math.inf
+
+    def tick(self, now: float) -> None:
+        """Does the one thing that is most overdue."""
+        if self.deadline > now:
+            return
+        service = heapq.heappop(self._timers)[2]
+        service.timer = math.inf
+        if service.track.deadline <= now < self._expiry(service):
+            service.track.tick(now)
+        elif self._expiry(service) <= now:
+            self._end(service, "finished" if service.track.closed >= service.track.last_step else "timed out")
+            return
+        self._collect(service, now)
+
+    def receive(self, peer: Peer, payload: bytes, now: float) -> None:
+        peer.meter.up.count(len(payload))
+        service, replies = peer.service, len(self.outbox)
+        try:
+            if not peer.allowance.spend(1, now):
+                raise PeerError("rate limit", f"more than {MAX_MESSAGES_PER_SECOND} messages a second")
+            self._handle(peer, decode(payload), now)
+        except PeerError as error:
+            self._drop(peer, error, now)
+        if service and service is peer.service:
+            if len(service.track.published_out) > 1:
+                peer.allowance.spend(len(service.track.published_out) / STEPS_PER_MESSAGE, now)
+            self._collect(service, now)
+        peer.meter.answered += len(self.outbox) > replies
+
+    def disconnect(self, peer: Peer) -> None:
+        if service := peer.service:
+            service.attach(None)
+            self._schedule(service)
+
+    def stop(self, now: float) -> None:
+        for service in list(self.services.values()):
+            track = service.track
+            while service.has_said_bye and track.closed < track.last_step:
+                track.tick(math.inf)
+            self._collect(service, now)
+            if service.session.name in self.services:
+                self._end(service, "finished" if track.closed >= track.last_step else "estimator stopped")
+
+    def _handle(self, peer: Peer, message: Message, now: float) -> None:
+        service = peer.service
+        if isinstance(message, messages.Measurement | messages.NoFix) and service:
+            service.track.receive(message, now)
+        elif isinstance(message, messages.Ping):
+            self._say(peer, messages.Pong(message.token))
+            return
+        elif isinstance(message, messages.Hello):
+            peer.allowance.spend(50, now)  # Checking a model is dear.
+            self._say(peer, self._greet(peer, message.session, now))
+            return
+        elif not isinstance(message, messages.Measurement | messages.NoFix | messages.Start | messages.Bye):
+            raise PeerError("unexpected", f"a {type(message).__name__.lower()} from a sensor")
+        elif service is None:
+            self._say(peer, messages.Unknown())
+            raise PeerError("unknown session", "a message before any hello")
+        elif isinstance(message, messages.Start):
+            service.track.start(now + message.wait)
+        elif isinstance(message, messages.Bye):
+            service.track.finish(message, now)
+            service.has_said_bye = True
+            self._say(peer, messages.Farewell())
+        service.heard_at = now
+
+    def _drop(self, peer: Peer, error: PeerError, now: float) -> None:
+        self.dropped[error.reason] += 1
+        if peer.service:
+            peer.service.dropped[error.reason] += 1
+        if error.reason in ("duplicate", "too late", "unknown session", "stale hello"):
+            return  # A bad link does these.
+        self._recorder.complain(peer, str(error))
+        past_a_limit = error.reason in ("rate limit", "oversized")
+        if (past_a_limit or not peer.service) and now - peer.refused_at > 0.1:
+            peer.refused_at = now
+            self._say(peer, Refusal(str(error)))
+        if past_a_limit and peer.service:
+            self._end(peer.service, f"refused: {error}")
+
+    def _greet(self, peer: Peer, session: Session, now: float) -> Message:
+        if not may_use(session.name, peer.owner):
+            raise PeerError("refused", f"this key may use only the name {peer.owner!r}, not {session.name!r}")
+        service = self.services.get(session.name)
+        if peer.service and peer.service is not service:
+            raise PeerError("refused", "a second hello on one connection")
+        if service is None or service.session.id != session.id:
+            opened = self._open(peer, session, service, now)
+            if isinstance(opened, Refusal):
+                self._recorder.complain(peer, opened.reason)
+                return opened
+            service = opened
+        if service.peer is not peer:
+            service.attach(peer)
+        service.heard_at = now
+        self._schedule(service)
+        return messages.Welcome(session.id, service.session.lookahead, service.track.filter.design.reads_silences)
+
+    def _open(self, peer: Peer, session: Session, rival: Service | None, now: float) -> Service | Refusal:
+        if session.first_step <= self._published_up_to.get((session.name, session.id), 0):
+            raise PeerError("stale hello", "a hello for steps that are already published")
+        if rival and rival.peer and rival.peer.is_open() and not (rival.track.is_stale or rival.has_said_bye):
+            return Refusal(f"the name {session.name!r} is in use; choose another with --name", may_retry=True)
+        most = self._capacity
+        if len(self.services) - bool(rival) >= most.sensors:
+            raise PeerError("refused", f"it already serves its limit of {most.sensors} sensors")
+        if self._load + _rate(session) - (_rate(rival.session) if rival else 0) > most.steps_per_second:
+            raise PeerError(
+                "refused",
+                f"this sensor would take it past its limit of {most.steps_per_second:g} steps a second",
+            )
+        try:
+            model = model_of(session)
+            running = self._make_filter(model)
+        except InputError as error:
+            raise PeerError(
+                "refused", f"{error}, for a model of {len(session.F)} states and {len(session.H)} measured"
+            ) from None
+        if running is None:
+            return Refusal(
+                "it is compiling its filter for {} states and {} measured".format(*model.size), may_retry=True
+            )
+        if rival:
+            self._end(rival, "finished" if rival.has_said_bye else "replaced")
+        service = Service(Track(session, running, self._settings), Baseline(session, peer.meter.transport), now)
+        self.services[session.name] = service
+        self._load += _rate(session)
+        self._recorder.opened(service)
+        return service
+
+    def _collect(self, service: Service, now: float) -> None:
+        track = service.track
+        if track.references_out:
+            for reference in track.references_out if service.peer else ():
+                self._say(service.peer, reference)
+            track.references_out.clear()
+        published, track.published_out = track.published_out, []
+        for row in published:
+            if not math.isfinite(sum(row.estimate)):
+                reason = f"the filter diverged at step {row.step}; check the model and the measurements"
+                self._say(service.peer, Refusal(reason))
+                self._end(service, reason)
+                return
+            self._recorder.published(service, row, now)
+        self._schedule(service)
+
+    def _schedule(self, service: Service) -> None:
+        # A timer that is too early is harmless, and leaving it saves a heap entry for each measurement.
+        if (due := min(service.track.deadline, self._expiry(service))) < service.timer:
+            service.timer = due
+            heapq.heappush(self._timers, (due, next(self._order), service))
+
+    def _expiry(self, service: Service) -> float:
+        session, track = service.session, service.track
+        step_seconds = session.period / session.speed
+        if track.closed >= track.last_step:
+            wait = max(LINGER_SECONDS, 3 * session.lookahead * min(step_seconds, 1.0)) if service.peer else 0.0
+            if service.peer and not service.has_said_bye:
+                wait += session.max_silence * step_seconds
+            return service.heard_at + wait
+        wait = max(max(self._settings.drop_after, 2 * session.max_silence + 2) * step_seconds, SHORTEST_DROP_SECONDS)
+        return service.heard_at + (wait if track.is_connected else min(wait, RECONNECT_SECONDS))
+
+    def _end(self, service: Service, how: str) -> None:
+        session = service.session
+        self._recorder.closed(service, how)
+        service.attach(None)
+        service.timer = math.inf
+        del self.services[session.name]
+        self._load -= _rate(session)
+        self.ended += 1
+        self._published_up_to[session.name, session.id] = service.track.closed
+        if len(self._published_up_to) > REMEMBERED_SESSIONS:
+            del self._published_up_to[next(iter(self._published_up_to))]
+
+    def _say(self, peer: Peer | None, message: Message) -> None:
+        if peer:
+            payload = encode(message)
+            peer.meter.down.count(len(payload))
+            self.outbox.append((peer, payload))
+
+
+def _rate(session: Session) -> float:
+    return session.speed / session.period

@@ -1,0 +1,112 @@
+"""What the messages heard so far say about the steps that had none.
+
+The answer depends only on which messages have arrived, never on their order. So once a late packet is in,
+a replay gives the state of a run in which it came on time.
+"""
+
+import bisect
+from typing import NamedTuple
+
+from common.errors import PeerError
+from common.limits import MAX_REPLAY_WINDOW
+
+LOSS_MEMORY = 256  # messages
+_REMEMBERED = 2 * MAX_REPLAY_WINDOW
+_REMEMBERED_MASK, _LOSS_MASK = (1 << _REMEMBERED) - 1, (1 << LOSS_MEMORY) - 1
+
+
+class Heard(NamedTuple):
+    step: int
+    sequence: int
+    missed: int = 0  # how many of the steps just before it had no sample
+    has_fix: bool = True
+
+
+class Sequences:
+    """Which sequence numbers have arrived."""
+
+    def __init__(self, sent_before: int) -> None:
+        self._first = self.highest = sent_before
+        self._received = 0
+        self._bits = 0  # bit i is set if highest − i has arrived
+
+    def check(self, sequence: int) -> None:
+        age = self.highest - sequence
+        if sequence <= self._first or age >= _REMEMBERED:
+            raise PeerError("too late", "a message from long ago")
+        if age >= 0 and self._bits >> age & 1:
+            raise PeerError("duplicate", "a message for the second time")
+
+    def add(self, sequence: int) -> None:
+        self.sent(sequence)
+        self._bits |= 1 << self.highest - sequence
+        self._received += 1
+
+    def sent(self, sequence: int) -> None:
+        """Notes that the sensor has sent this far."""
+        if sequence > self.highest:
+            self._bits = self._bits << min(sequence - self.highest, _REMEMBERED) & _REMEMBERED_MASK
+            self.highest = sequence
+
+    @property
+    def lost(self) -> int:
+        return self.highest - self._first - self._received
+
+    @property
+    def loss_rate(self) -> float:
+        recent = min(self.highest - self._first, LOSS_MEMORY)
+        return 1.0 - (self._bits & _LOSS_MASK).bit_count() / recent if recent else 0.0
+
+
+class Ledger:
+    def __init__(self, first_step: int, sent_before: int, max_silence: int, *, loss_hides_reference: bool) -> None:
+        self.sequences = Sequences(sent_before)
+        self._max_silence = max_silence
+        self._loss_hides_reference = loss_hides_reference
+        self._heard = [Heard(first_step - 1, sent_before)]
+
+    @property
+    def newest(self) -> Heard:
+        return self._heard[-1]
+
+    def is_stale(self, step: int) -> bool:
+        """A sensor is never silent this long, so something is lost."""
+        return step - self._heard[-1].step > self._max_silence
+
+    def add(self, heard: Heard) -> int:
+        """Returns the first step whose reading this message may change."""
+        self.sequences.check(heard.sequence)
+        index = bisect.bisect_left(self._heard, (heard.step,))
+        if index:
+            for earlier, later in (
+                (self._heard[index - 1], heard),
+                *((heard, h) for h in self._heard[index : index + 1]),
+            ):
+                if not 0 < later.sequence - earlier.sequence <= later.step - earlier.step:
+                    raise PeerError("inconsistent", "a sequence number that does not fit its step")
+        self.sequences.add(heard.sequence)
+        if index:
+            self._heard.insert(index, heard)
+        return self._heard[index - 1].step + 1 if index else heard.step
+
+    def chance_of_loss(self, step: int, newest_step: int) -> float | None:
+        """For a step with no measurement, the chance that one was lost; None if nothing can be read into it."""
+        index = bisect.bisect_left(self._heard, (step,))
+        before = self._heard[index - 1]
+        if not before.has_fix:
+            return None
+        if index == len(self._heard):
+            return None if self.is_stale(newest_step) else self.sequences.loss_rate
+        after = self._heard[index]
+        if step >= after.step - after.missed:
+            return None
+        # Between two messages, their sequence numbers tell exactly how many were lost.
+        lost, unheard = after.sequence - before.sequence - 1, after.step - before.step - 1
+        if lost and (self._loss_hides_reference or unheard > self._max_silence):
+            return None
+        return lost / unheard
+
+    def forget(self, step: int) -> None:
+        """No one will ask about this step or an earlier one."""
+        while len(self._heard) > 1 and self._heard[1].step <= step:
+            del self._heard[0]

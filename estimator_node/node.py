@@ -1,0 +1,160 @@
+"""An estimator process from start to end."""
+
+import contextlib
+import gc
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgpack
+import zmq
+
+from common.errors import InputError, RunError
+from common.keys import allowed_names, key_pair
+from common.model import build_model
+from common.process import Stop, raise_file_limit
+from common.runlog import ESTIMATOR_FILES, NodeLog, node_folder
+from common.settings import Scenario
+from common.sockets import NOW, Socket, bind, is_local, new_socket
+from common.traffic import describe_cost
+from estimator_node.admission import Capacity
+from estimator_node.estimator import Estimator
+from estimator_node.factory import FilterFactory
+from estimator_node.log import EstimatorLog
+from estimator_node.server import Server
+from estimator_node.service import Service
+from estimator_node.status import showing_status
+
+log = logging.getLogger("etvbf")
+
+FILES_PER_SENSOR = 2  # the connection, and our copy of it
+SUBSCRIBER_QUEUE = 10_000
+
+
+class Launch(NamedTuple):
+    address: str
+    publish: str | None
+    key: Path | None
+    allow: Path | None
+    capacity: Capacity
+    once: bool
+    timeout: float | None
+    watch: str
+    out: Path | None
+
+
+def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
+    if (launch.key is None) != (launch.allow is None):
+        raise InputError("--key and --allow go together")
+    owners = allowed_names(launch.allow) if launch.allow else None
+    keys = key_pair(launch.key) if launch.key else None
+    capacity = _within_file_limit(launch.capacity)
+
+    with contextlib.ExitStack() as stack:
+        stop = stack.enter_context(Stop())
+        factory = stack.enter_context(
+            contextlib.closing(FilterFactory(scenario.filter, build_model(scenario.model).size))
+        )
+        context: zmq.Context[Any] = zmq.Context()
+        stack.callback(context.destroy, linger=200)
+        if owners is not None:
+            stack.callback(_authenticate(context, owners))
+        router, address = _listen(context, zmq.ROUTER, launch.address, keys)
+        offer = None
+        if launch.publish:
+            publisher, published_at = _listen(context, zmq.PUB, launch.publish, keys)
+            log.info("publishing estimates on %s", published_at)
+            offer = _offerer(publisher)
+
+        files = stack.enter_context(
+            contextlib.closing(NodeLog(node_folder(launch.out, "estimator", ESTIMATOR_FILES), "estimator"))
+        )
+        files.note("started", address=address, filter=scenario.filter, estimator=scenario.estimator)
+        files.flush()
+        recorder = EstimatorLog(files, time.time() - time.monotonic(), offer)
+        estimator = Estimator(factory, scenario.estimator, recorder, capacity)
+        log.info("listening on %s with the filter %s; logging to %s", address, scenario.filter.name, files.folder)
+        show_status = stack.enter_context(showing_status(estimator, launch.watch))
+        give_up = time.monotonic() + (launch.timeout or math.inf)
+
+        def chores() -> bool:
+            files.flush()
+            show_status()
+            if not (estimator.services or estimator.ended) and time.monotonic() > give_up:
+                raise RunError(f"no sensor came to {address} in {launch.timeout:g} s")
+            return not (launch.once and estimator.ended and not estimator.services)
+
+        # Serving makes no reference cycles, and a full collection over a large fleet takes tens of milliseconds.
+        gc.freeze()
+        gc.set_threshold(2_000, 10, 1_000)
+        Server(router, estimator, owners).run(stop, chores)
+        files.note("stopped", dropped=dict(estimator.dropped))
+        return recorder.summary(estimator.dropped)
+
+
+def _within_file_limit(capacity: Capacity) -> Capacity:
+    room = max(raise_file_limit() - 64, 0) // FILES_PER_SENSOR * 9 // 10  # The rest is for peers being refused.
+    if room < capacity.sensors:
+        log.warning("the open-file limit leaves room for %d sensors; raise it with `ulimit -n`", room)
+    return capacity._replace(sensors=min(capacity.sensors, room))
+
+
+def _authenticate(context: "zmq.Context[Any]", owners: dict[str, str]) -> Callable[[], None]:
+    """Starts pyzmq's authenticator, and returns what stops it. With none, CURVE admits any key."""
+    from zmq.auth.thread import ThreadAuthenticator
+
+    class AllowList:
+        warned_at = -math.inf
+
+        def callback(self, domain: str, key: bytes) -> bool:
+            if key.decode() not in owners and time.monotonic() - self.warned_at > 1:
+                self.warned_at = time.monotonic()
+                log.warning("refused a key that is not in the allow-list: %s", key.decode())
+            return key.decode() in owners
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.start()
+    authenticator.configure_curve_callback("*", AllowList())
+    return authenticator.stop
+
+
+def _listen(
+    context: "zmq.Context[Any]", kind: int, address: str, keys: tuple[bytes, bytes] | None
+) -> tuple[Socket, str]:
+    socket = new_socket(context, kind)
+    if kind == zmq.PUB:
+        socket.sndhwm = SUBSCRIBER_QUEUE
+    if keys:
+        socket.curve_publickey, socket.curve_secretkey = keys
+        socket.curve_server = True
+    bound = bind(socket, address)
+    if not keys and not is_local(bound):
+        log.warning("warning: %s is open to the network with no keys; see --key and --allow", bound)
+    return socket, bound
+
+
+def _offerer(publisher: Socket) -> Callable[[Service, dict[str, Any]], None]:
+    """A PUB socket never blocks: a slow subscriber misses estimates, and sees that from their steps."""
+
+    def offer(service: Service, estimate: dict[str, Any]) -> None:
+        name = service.session.name
+        publisher.send_multipart([name.encode(), msgpack.packb({"sensor": name} | estimate)], NOW)
+
+    return offer
+
+
+def in_words(summary: dict[str, Any]) -> str:
+    if not summary["sessions"]:
+        return "No sensor was served."
+    baseline = sum(flow["wire_bytes"] for flow in summary["baseline"].values())
+    dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary["dropped"].items())
+    lines = [
+        "Estimated {steps:,} steps from {received:,} measurements; {lost:,} lost, {late:,} late.".format_map(summary),
+        describe_cost(summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"], baseline),
+        f"Messages dropped: {dropped}." if dropped else "",
+        f"The estimator's log is in {summary['folder']}; join it with the sensor's by `etvbf report`.",
+    ]
+    return "\n".join(filter(None, lines))

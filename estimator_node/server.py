@@ -1,0 +1,125 @@
+"""Drives the estimator over a ZeroMQ ROUTER."""
+
+import time
+from collections.abc import Callable
+
+import zmq
+
+from common.connection import Connection
+from common.process import Stop
+from common.runlog import FLUSH_SECONDS
+from common.sockets import MORE, NOW, Socket, has_message, milliseconds, source_of
+from common.traffic import CURVE, PLAIN, Meter
+from estimator_node.estimator import Estimator
+from estimator_node.service import Peer
+
+# Messages are read before deadlines are judged, but a flood may hold the deadlines up only this long.
+SLICE_SECONDS = 0.005
+SWEEP_BATCH = 256
+
+
+class SocketPeer(Peer):
+    def __init__(self, route: bytes, descriptor: int, owner: str | None) -> None:
+        super().__init__(Meter(PLAIN if owner is None else CURVE), owner)
+        self.route = route
+        self.connection = self.meter.counters = Connection(descriptor)
+
+    def is_open(self) -> bool:
+        return self.connection.is_open()
+
+    def admitted(self) -> None:
+        self.connection.hold()
+
+
+class Server:
+    """`owners` gives the name for each allowed public key, or is None if there are no keys."""
+
+    def __init__(self, socket: Socket, estimator: Estimator, owners: dict[str, str] | None) -> None:
+        self._socket, self._estimator, self._owners = socket, estimator, owners
+        self._peers: dict[bytes, SocketPeer] = {}
+        self._unswept: list[SocketPeer] = []
+
+    def run(self, stop: Stop, chores: Callable[[], bool]) -> None:
+        """Serves until stopped, or until `chores`, which is called ten times a second, returns False."""
+        estimator, poller = self._estimator, zmq.Poller()
+        poller.register(self._socket, zmq.POLLIN)
+        poller.register(stop.fileno(), zmq.POLLIN)
+        chores_due = 0.0
+        try:
+            while not stop.requested:
+                poller.poll(milliseconds(min(estimator.deadline, chores_due) - time.monotonic()))
+                # All that had arrived by `start` is read before a deadline up to `start` is judged.
+                start = time.monotonic()
+                self._read(start + SLICE_SECONDS)
+                until = (now := time.monotonic()) + SLICE_SECONDS
+                while estimator.deadline <= start and now < until:
+                    estimator.tick(now)
+                    self._send()
+                    now = time.monotonic()
+                if now >= chores_due:
+                    self._sweep()
+                    if not chores():
+                        break
+                    chores_due = now + FLUSH_SECONDS
+            self._read(time.monotonic() + SLICE_SECONDS)
+        finally:
+            estimator.stop(time.monotonic())
+            for peer in self._peers.values():
+                peer.connection.release()
+
+    def _read(self, until: float) -> None:
+        socket, estimator = self._socket, self._estimator
+        while has_message(socket):
+            route, frame = socket.recv(), socket.recv(copy=False)
+            now = time.monotonic()
+            if frame.more:
+                while socket.recv(copy=False).more:
+                    pass
+                estimator.dropped["several frames"] += 1
+            else:
+                estimator.receive(self._peer(route, frame), frame.bytes, now)
+                self._send()
+            if now > until:
+                return
+
+    def _peer(self, route: bytes, frame: zmq.Frame) -> SocketPeer:
+        # A routing id proves nothing: a peer is the same only on the same connection, with the same key.
+        descriptor = source_of(frame)
+        owner = None if self._owners is None else self._owners[str(frame.get("User-Id"))]
+        peer = self._peers.get(route)
+        if peer and (peer.connection.descriptor != descriptor or peer.owner != owner):
+            self._forget(peer)
+            peer = None
+        if peer is None:
+            peer = self._peers[route] = SocketPeer(route, descriptor, owner)
+        return peer
+
+    def _send(self) -> None:
+        outbox = self._estimator.outbox
+        for peer, payload in outbox:
+            assert isinstance(peer, SocketPeer)
+            try:
+                # Once a peer with a key has gone, its routing id may be another's.
+                if peer.owner is not None and not peer.is_open():
+                    raise zmq.ZMQError(zmq.EHOSTUNREACH)
+                self._socket.send(peer.route, MORE | NOW)
+                self._socket.send(payload, NOW)
+            except zmq.ZMQError as error:
+                self._estimator.dropped["peer too slow" if error.errno == zmq.EAGAIN else "peer gone"] += 1
+        outbox.clear()
+
+    def _sweep(self) -> None:
+        """Forgets peers that have gone, a batch at a time, once their last messages have been read."""
+        self._unswept = self._unswept or list(self._peers.values())
+        batch, self._unswept = self._unswept[:SWEEP_BATCH], self._unswept[SWEEP_BATCH:]
+        gone = [peer for peer in batch if not peer.is_open()]
+        if gone:
+            self._read(time.monotonic() + SLICE_SECONDS)
+        for peer in gone:
+            self._forget(peer)
+
+    def _forget(self, peer: SocketPeer) -> None:
+        if self._peers.get(peer.route) is peer:
+            del self._peers[peer.route]
+        peer.connection.release()
+        self._estimator.disconnect(peer)
