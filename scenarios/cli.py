@@ -1,0 +1,184 @@
+"""The `etvbf` command. Each subcommand imports what it needs when it runs, so that all start quickly."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from common import commands
+from common.errors import InputError
+from common.runlog import new_folder, results_folder
+from estimator_node.cli import estimator, keygen
+from scenarios.studies_cli import compare, experiment, paper, simulate, sweep
+from sensor_node.cli import sensor, track
+
+DEMO_SPEED = 10.0
+
+
+class InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.command()
+@commands.set_option
+@commands.results_options
+def demo(overrides: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool) -> None:
+    """Watch the paper's scheme run live, for about 15 seconds."""
+    from rich.console import Console
+
+    from common.scenario import read_values, resolve
+    from scenarios.demo import comparing, watching
+    from scenarios.live import check_live, run_live
+
+    scenario = resolve(read_values("paper", ["trigger.y=0.002", *overrides]))
+    check_live(scenario, DEMO_SPEED)
+    folder = results_folder(out, "demo", overwrite)
+    if as_json:
+        run_live(scenario, folder, DEMO_SPEED)
+        _report([folder], folder, None, as_json)
+        return
+    click.echo("A sensor and an estimator, as two processes over ZeroMQ. The sensor sends only when its trigger fires.")
+    with comparing(scenario) as comparison:
+        with watching(folder, Console()) as watch:
+            is_whole = run_live(scenario, folder, DEMO_SPEED, watch=watch)
+        _report([folder], folder, None, as_json)
+        if is_whole:
+            click.echo("\n" + comparison())
+
+
+@click.command()
+@commands.scenario_options
+@commands.speed_option
+@commands.sensors_option
+@commands.publish_option
+@commands.results_options
+def run(
+    scenario: str,
+    overrides: tuple[str, ...],
+    track: str | None,
+    speed: float,
+    sensors: int,
+    publish: str | None,
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Run the sensor and the estimator live, as two processes.
+
+    A relay goes between them if SCENARIO impairs the link. Ctrl-C ends the run early, with its report.
+    """
+    from common.scenario import read_values, resolve
+    from scenarios.live import check_live, run_live
+
+    settings = resolve(read_values(scenario, overrides, track))
+    check_live(settings, speed)
+    folder = results_folder(out, "run", overwrite)
+    run_live(settings, folder, speed, sensors, publish)
+    _report([folder], folder, None, as_json)
+
+
+@click.command()
+@commands.scenario_argument
+@commands.set_option
+@commands.address_option("--bind", "Where sensors connect.")
+@commands.address_option("--connect", "The estimator.")
+@commands.speed_option
+@click.option("--once", is_flag=True, help="End when the sensors have gone.")
+@commands.wait_option
+@commands.json_option
+def link(
+    scenario: str,
+    overrides: tuple[str, ...],
+    bind: str,
+    connect: str,
+    speed: float,
+    once: bool,
+    timeout: float | None,
+    as_json: bool,
+) -> None:
+    """Relay messages over a lossy, slow link.
+
+    It applies the `link.*` keys of SCENARIO. Give it the sensor's --speed.
+    """
+    from common.process import Stop
+    from common.scenario import read_values, resolve
+    from common.sockets import checked_address
+    from scenarios.relay import Relay
+
+    if checked_address(bind) == checked_address(connect):
+        raise InputError(f"--bind and --connect are both {bind}; a relay needs two addresses")
+    settings = resolve(read_values(scenario, overrides))
+    with Stop() as stop:
+        relay = Relay(settings, bind, connect, speed)
+        relay.run(stop, once, timeout)
+    summary = {
+        way: {key: counts[key] for key in ("messages", "lost", "duplicated", "undelivered")}
+        for way, counts in relay.counts.items()
+    }
+    lines = [f"{way}: " + ", ".join(f"{n:,} {key}" for key, n in counts.items()) for way, counts in summary.items()]
+    commands.finish(summary, "\n".join(lines), as_json)
+
+
+@click.command()
+@click.argument("folders", nargs=-1, required=True, metavar="DIR...", type=click.Path(True, False, path_type=Path))
+@click.option("--sensor", "name", metavar="NAME", help="The sensor to plot.  [default: the first]")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Where to write.  [default: the first DIR]",
+)
+@commands.overwrite_option
+@commands.json_option
+def report(folders: tuple[Path, ...], name: str | None, out: Path | None, overwrite: bool, as_json: bool) -> None:
+    """Make the summary and HTML page from the nodes' logs.
+
+    Give one folder, or the folders of nodes that ran apart.
+    """
+    if out and out.resolve() not in map(Path.resolve, folders) and (out / "summary.json").exists() and not overwrite:
+        raise InputError(f"{out} already holds summary.json; name another --out, or pass --overwrite")
+    _report(list(folders), new_folder(out or folders[0], "report"), name, as_json)
+
+
+def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bool) -> None:
+    from scenarios import results
+    from scenarios.words import summary_in_words
+
+    summary: dict[str, Any] = results.report(folders, out, sensor_name)
+    commands.finish(summary, "\n".join([*summary_in_words(summary), f"Report: {out / 'report.html'}"]), as_json)
+
+
+@click.command("scenarios")
+@click.argument("name", required=False)
+def list_scenarios(name: str | None) -> None:
+    """List the built-in scenarios, or print one to edit."""
+    from common.scenario import built_in_scenarios
+
+    texts = {key: path.read_text(encoding="utf-8") for key, path in built_in_scenarios().items()}
+    if name is None:
+        for key, text in texts.items():
+            click.echo(f"{key:<11}{text.splitlines()[0].removeprefix('# ')}")
+    elif name in texts:
+        click.echo(texts[name], nl=False)
+    else:
+        raise InputError(f"{name}: the built-in scenarios are {', '.join(texts)}")
+
+
+@click.group(cls=InOrder)
+@click.version_option(package_name="etvbf")
+def etvbf() -> None:
+    """Event-triggered remote state estimation over ZeroMQ, with the bandwidth it really uses.
+
+    Start with `etvbf demo`. A SCENARIO is a built-in name or a TOML file, and `paper` by default.
+    """
+
+
+for command in (demo, run, simulate, compare, sweep, experiment, paper, sensor, estimator, link):
+    etvbf.add_command(command)
+for command in (report, track, list_scenarios, keygen):
+    etvbf.add_command(command)
+
+
+def main() -> None:
+    commands.run_command(etvbf, "etvbf")

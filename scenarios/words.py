@@ -1,0 +1,71 @@
+"""A summary in plain words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from common.traffic import describe_cost
+from sensor_node.node import skipped_in_words
+
+
+def number(value: float | None) -> str:
+    """Three figures or so, with no exponent for everyday sizes."""
+    if value is None or value != value:
+        return "–"
+    return (
+        f"{value:,.0f}"
+        if 1000 <= abs(value) < 1e12 or (value == round(value) and abs(value) < 1e12)
+        else f"{value:.3g}"
+    )
+
+
+def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_columns: Sequence[int]) -> list[str]:
+    widths = [max(map(len, cells)) for cells in zip(columns, *rows, strict=True)]
+    align = [str.ljust if i in text_columns else str.rjust for i in range(len(widths))]
+    return ["  ".join(map(lambda pad, *cell: pad(*cell), align, row, widths)).rstrip() for row in (columns, *rows)]
+
+
+def summary_in_words(summary: dict[str, Any]) -> list[str]:
+    return list(filter(None, [_sending(summary), _error(summary), _link(summary), _cost(summary), *_notes(summary)]))
+
+
+def _sending(summary: dict[str, Any]) -> str:
+    who = f"{summary['sensors']:,} sensors" if summary.get("sensors", 1) > 1 else "The sensor"
+    trials = f", as a mean over {summary['trials']:,} trials" if summary["trials"] > 1 else ""
+    if summary["send_rate"] is None:
+        return "No sample was taken."
+    return f"{who} sent {summary['send_rate']:.1%} of the samples in {number(summary['steps'])} steps{trials}."
+
+
+def _error(summary: dict[str, Any]) -> str:
+    if summary["position_rmse"] is None:
+        return "The error is not known: that needs a true track, and the logs of both nodes."
+    unit = "" if summary.get("own_model") else " m"
+    words = f"Position error: {number(summary['position_rmse'])}{unit} RMS"
+    words += f", against {number(summary['raw_rmse'])}{unit} for the raw samples." if summary["raw_rmse"] else "."
+    if summary["rmse"] is not None:
+        words += f" RMSE over all states: {number(summary['rmse'])}; mean NEES: {number(summary['nees'])}."
+    if (summary["position_rmse_now"] or 0) > 1.02 * summary["position_rmse"]:
+        words += f" With the wait for estimates counted in: {number(summary['position_rmse_now'])}{unit}."
+    return words
+
+
+def _link(summary: dict[str, Any]) -> str:
+    troubles = [f"{number(summary[key])} {key}" for key in ("lost", "late", "duplicate", "forced") if summary[key]]
+    return f"Measurements: {', '.join(troubles)}." if troubles else ""
+
+
+def _cost(summary: dict[str, Any]) -> str:
+    if summary["wire_bytes"] is None:
+        return "The bytes are not all known: that needs the estimator's log."
+    up, down = summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"]
+    return describe_cost(up, down, summary["baseline_wire_bytes"])
+
+
+def _notes(summary: dict[str, Any]) -> list[str]:
+    return [
+        f"{number(summary['unpublished'])} steps got no estimate." if summary["unpublished"] else "",
+        skipped_in_words(summary.get("skipped", {})),
+        f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."
+        if summary.get("damaged_lines")
+        else "",
+    ]
