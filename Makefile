@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+COMPOSE ?= docker compose
+
+.PHONY: demo test lint benchmarks soak test-namespaces test-compose
+
+demo: .venv/.installed
+	$(BIN)/etvbf demo
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n 2
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: .venv/.installed-dev
+	for name in startup kernels imm simulation paper tracks fleet endurance; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+soak: .venv/.installed-dev
+	$(BIN)/pytest -n 2 -m soak
+
+test-namespaces: .venv/.installed-dev
+	$(BIN)/pytest -m namespaces
+
+test-compose:
+	$(COMPOSE) up --build
+	$(PYTHON) -c "import json; assert json.load(open('results/summary.json'))['lost'] == 0"
+	LOSS=0.2 DELAY=0.3 $(COMPOSE) up
+	$(PYTHON) -c "import json; assert json.load(open('results/summary.json'))['lost'] > 0"
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.installed
