@@ -25,7 +25,7 @@ def drive(count: int) -> Drive:
     """Laps of a few kilometres, at one fix a second."""
     for second in range(count):
         angle = second / 100
-        moment = datetime(2025, 3, 1) + timedelta(seconds=second)
+        moment = datetime(2025, 3, 11) + timedelta(seconds=second)
         yield moment, 48.1 + 0.02 * math.sin(angle), 11.5 + 0.03 * math.cos(angle)
 
 
@@ -45,6 +45,12 @@ def csv_from_a_spreadsheet(fixes: Drive) -> Iterator[str]:
     yield "Datum;Uhrzeit;Breite;Länge\n"
     for moment, latitude, longitude in fixes:
         yield f"{moment:%d.%m.%Y;%H:%M:%S};" + f"{latitude:.7f};{longitude:.7f}\n".replace(".", ",")
+
+
+def csv_with_us_dates(fixes: Drive) -> Iterator[str]:
+    yield "Timestamp,Lat,Lng\n"
+    for moment, latitude, longitude in fixes:
+        yield f"{moment:%m/%d/%Y %I:%M:%S %p},{latitude:.7f},{longitude:.7f}\n"
 
 
 def gpx(fixes: Drive) -> Iterator[str]:
@@ -83,6 +89,6 @@ def measure(write: Callable[[Drive], Iterator[str]], count: int) -> None:
 if __name__ == "__main__":
     largest = int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000
     print(f"{'format':24}{'fixes':>10}{'s':>8}{'µs a fix':>10}{'MB':>8}")
-    for writer in (csv_in_metres, csv_in_degrees, csv_from_a_spreadsheet, gpx, nmea):
+    for writer in (csv_in_metres, csv_in_degrees, csv_from_a_spreadsheet, csv_with_us_dates, gpx, nmea):
         for size in (largest // 4, largest):
             measure(writer, size)

@@ -20,16 +20,12 @@ _TIME_WORDS = vocabulary(
     "time times timestamp datetime stamp zeit uhrzeit zeitstempel zeitpunkt heure temps horodatage hora "
     "tiempo ora orario tempo tijd tid aika czas čas время 时间 時間 時刻 日時 时间戳 시간"
 )
-_SHORT_TIME_WORDS = vocabulary(
-    "t ts tst utc epoch unix elapsed clock seconds secs sec millis ms tow itow sow"
-)
+_SHORT_TIME_WORDS = vocabulary("t ts tst utc epoch unix elapsed clock seconds secs sec millis ms tow itow sow")
 _QUALIFIERS = vocabulary(
     "gps gnss gmt local system device server phone fix location position iso 8601 iso8601 of in "
     "since since1970 1970 lcl week field header yyyy mm dd hh ss sss z"
 ).union(_DATE_WORDS, _TIME_WORDS, _SHORT_TIME_WORDS, UNIT_WORDS)
-_CALENDAR = tuple(
-    map(vocabulary, ("year yr", "month mon", "day", "hour hr", "minute min", "second seconds sec"))
-)
+_CALENDAR = tuple(map(vocabulary, ("year yr", "month mon", "day", "hour hr", "minute min", "second seconds sec")))
 _TWO_PARTS = re.compile(r"(\d+):([0-5]\d(?:[.,]\d+)?)")
 _DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([0-2]\d[0-5]\d[0-5]\d)[.,]?(\d*)")
@@ -74,9 +70,7 @@ def find_clock(table: Table, taken: Sequence[Column]) -> Clock:
             return _agreed(clocks, table)
     if named := next(filter(_is_named_time, columns), None):
         raise _unreadable(named, table)
-    raise table.source.error(
-        f"no time column among {names(table.columns)}; name one with --set track.time_column=NAME"
-    )
+    raise table.source.error(f"no time column among {names(table.columns)}; name one with --set track.time_column=NAME")
 
 
 def _chosen_clock(wanted: str, table: Table) -> Clock:
@@ -130,8 +124,7 @@ def _agreed(clocks: list[Clock], table: Table) -> Clock:
         offset = median_low(offsets)
         if not _mostly(abs(each - offset) <= _AGREEMENT for each in offsets) and not _is_coarse(other, table):
             raise table.source.error(
-                f"time columns {best.name} and {other.name} disagree; "
-                "choose one with --set track.time_column=NAME"
+                f"time columns {best.name} and {other.name} disagree; choose one with --set track.time_column=NAME"
             )
         if other.is_dated and not chosen.is_dated and isfinite(offset):
             chosen = _shifted(best, offset)
@@ -184,9 +177,7 @@ def _is_date(column: Column) -> bool:
     is_named = bool(column.words & _DATE_WORDS)
     if column.words & _TIME_WORDS and not is_named:  # 12.10.05 is a time of day in Finland
         return False
-    return _mostly(
-        ((is_named or isnan(read_degrees(day))) and _has_date_and_time(f"{day} 0:00") for day in days), 0.5
-    )
+    return _mostly(((is_named or isnan(read_degrees(day))) and _has_date_and_time(f"{day} 0:00") for day in days), 0.5)
 
 
 def _date_beside(time: Column, table: Table) -> Column | None:
@@ -203,9 +194,7 @@ def _paired_clock(date: Column, time: Column, table: Table) -> Clock | None:
     could_be_hhmmss = all(not isnan(dates.hhmmss(cell)) for cell in time.sample) and any(
         len(cell.partition(".")[0]) >= 5 for cell in time.sample
     )
-    if not (
-        has_colons or unit == "hhmmss" or (could_be_hhmmss and not unit and not time.words & {*UNIT_WORDS})
-    ):
+    if not (has_colons or unit == "hhmmss" or (could_be_hhmmss and not unit and not time.words & {*UNIT_WORDS})):
         return None
     if _mostly("." in cell or "," in cell for cell in time.sample) and _TWO_PARTS.fullmatch(time.sample[0]):
         return None

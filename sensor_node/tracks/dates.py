@@ -5,7 +5,7 @@ A time with no zone is taken as UTC, so that a file reads the same on every mach
 
 import re
 from datetime import UTC, datetime
-from functools import cache, lru_cache
+from functools import lru_cache
 from math import nan
 
 HOUR = 3600.0
@@ -19,7 +19,7 @@ _TIME = re.compile(
     r"\s*(z\b|[a-z]{1,3}t\b|utc)?\s*(?:([-+−])(\d\d?):?(\d\d)?(?!\d))?",
     re.IGNORECASE,
 )
-_DATE_THEN_PLAIN_TIME = re.compile(r"([-./\d]+) ((?:[01]?\d|2[0-3]):[0-5]\d):([0-5]\d(?:\.\d+)?)", re.ASCII)
+_AROUND_SECONDS = re.compile(r"([^:]*[ T]\d\d?:\d\d:)([0-5]\d(?:\.\d+)?)( .*|)")
 _TIME_WITHOUT_COLONS = re.compile(r"(?<=[\sT_])(\d\d?)([-.]?)(\d\d)\2(\d\d(?:[.,]\d+)?Z?)$")
 _HHMMSS = re.compile(r"([01]\d|2[0-3])([0-5]\d)((?:[0-5]\d|60)(?:\.\d*)?)")
 _ZONES = {
@@ -42,26 +42,26 @@ def unix_time(text: str, order: str) -> float:
         else:
             if text[13:14] == ":":  # it would read 12.30 as twelve o'clock and 0.3 s
                 return moment.timestamp() if moment.tzinfo else (moment - _UNIX_EPOCH).total_seconds()
+    if parts := _AROUND_SECONDS.fullmatch(text):  # all the rest changes once a minute, so it is read once
+        before, seconds, after = parts.groups()
+        return _read_stamp(f"{before}00{after}", order) + float(seconds)
+    return _read_stamp(text, order)
+
+
+@lru_cache(maxsize=64)
+def _read_stamp(text: str, order: str) -> float:
     date, time_of_day = split_date(text)
     return start_of_day(date, order) + time_of_day
 
 
 def split_date(text: str) -> tuple[str, float]:
     """The text that is not the time of day, and the seconds from UTC midnight."""
-    if plain := _DATE_THEN_PLAIN_TIME.fullmatch(text):  # the usual case, at a third of the cost
-        date, minute, second = plain.groups()
-        return date, _start_of_minute(minute) + float(second)
     match = _TIME.search(text)
     if not match:
         with_colons, found = _TIME_WITHOUT_COLONS.subn(r"\1:\3:\4", text)
         if not (found and (match := _TIME.search(text := with_colons))):
             return text, nan
     return f"{text[: match.start()]} {text[match.end() :]}".strip(), _time_of_day(match)
-
-
-@cache
-def _start_of_minute(text: str) -> float:
-    return int(text[:-3]) * HOUR + int(text[-2:]) * 60
 
 
 def _time_of_day(match: re.Match[str]) -> float:

@@ -59,6 +59,13 @@ def step_at(time: float, period: float) -> int:
     return floor(time / period + 0.5) + 1
 
 
+def steps_if_regular(times: NDArray[np.float64], period: float) -> NDArray[np.int64] | None:
+    """The step of each time, if each is on one of its own. `on_grid` would then change nothing, slowly."""
+    beats = np.rint(times / period)
+    is_regular = (np.abs(times - beats * period) <= _ON_STEP).all() and np.diff(beats).all()
+    return beats.astype(np.int64) + 1 if is_regular else None
+
+
 def on_grid(fixes: Iterable[Fix], period: float, source: Source) -> Iterator[tuple[int, Fix]]:
     """Each step's sample, as soon as it is known. The times rise from zero."""
     done = 0

@@ -75,9 +75,7 @@ _LONGITUDE = _Axis(
 )
 _LATITUDE = _Axis(
     "latitude_column",
-    vocabulary(
-        "latitude lat lattitude latitud latitudine breite breitengrad breedtegraad широта 纬度 緯度 위도"
-    ),
+    vocabulary("latitude lat lattitude latitud latitudine breite breitengrad breedtegraad широта 纬度 緯度 위도"),
     is_distinctive=True,
 )
 _X = _Axis("x_column", vocabulary("x east easting px rechtswert"), is_distinctive=False)
@@ -131,8 +129,7 @@ def position_readers(positions: Positions, table: Table) -> list[Callable[[Row],
 def _only(candidates: list[Column], axis: _Axis, table: Table) -> Column:
     if any(column.sample != candidates[0].sample for column in candidates):
         raise table.source.error(
-            f"several columns could be the position: {names(candidates)}; "
-            f"name one with --set track.{axis.key}=NAME"
+            f"several columns could be the position: {names(candidates)}; name one with --set track.{axis.key}=NAME"
         )
     return candidates[0]
 

@@ -16,7 +16,7 @@ from common.errors import InputError
 from common.geo import Origin, to_metres
 from common.track_settings import TrackSettings
 from sensor_node.tracks.formats import read_fixes
-from sensor_node.tracks.grid import MOST_STEPS, TIME_DECIMALS, find_period, on_grid, step_at
+from sensor_node.tracks.grid import MOST_STEPS, TIME_DECIMALS, find_period, on_grid, step_at, steps_if_regular
 from sensor_node.tracks.lines import file_text, split_lines
 from sensor_node.tracks.order import Fixes, in_file_order, in_time_order, path_length
 from sensor_node.tracks.source import Fix, Source
@@ -53,14 +53,10 @@ def read_track(settings: TrackSettings) -> Recording:
             f"{fixes[-1, 0]:,.0f} s at a period of {period:g} s is {count:,} steps, over the limit of "
             f"{MOST_STEPS:,}; split the file, or set a longer period with --set track.period=SECONDS"
         )
-    steps, values = array("q"), array("d")
-    for step, sample in on_grid(_each(fixes), period, source):
-        steps.append(step)
-        values.extend(sample)
-    samples = np.frombuffer(values).reshape(-1, 5)
+    steps, samples = _gridded(fixes, period, source)
     return Recording(
         period=period,
-        steps=np.array(steps, dtype=np.int64),
+        steps=steps,
         positions=samples[:, 1:3].copy(),
         truth=None if np.isnan(samples[:, 3]).all() else samples[:, 3:5].copy(),
         origin=origin,
@@ -111,6 +107,16 @@ def _load(path: Path, source: Source) -> Fixes:
     if next(fixes, None):
         raise source.error(f"more than the limit of {MOST_FIXES:,} fixes; split it")
     return values.reshape(-1, 5)
+
+
+def _gridded(fixes: Fixes, period: float, source: Source) -> tuple[NDArray[np.int64], Fixes]:
+    if (regular := steps_if_regular(fixes[:, 0], period)) is not None:
+        return regular, fixes
+    steps, samples = array("q"), array("d")
+    for step, sample in on_grid(_each(fixes), period, source):
+        steps.append(step)
+        samples.extend(sample)
+    return np.array(steps, dtype=np.int64), np.frombuffer(samples).reshape(-1, 5)
 
 
 def _project(fixes: Fixes, origin: Origin) -> None:

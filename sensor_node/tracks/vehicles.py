@@ -9,9 +9,7 @@ from sensor_node.tracks.table import Table
 
 # The surest first: one vehicle may make many trips.
 _MOVERS = (
-    vocabulary(
-        "vehicle vehicleid veh vin plate mmsi imo icao icao24 taxi bus car truck vessel ship aircraft"
-    ),
+    vocabulary("vehicle vehicleid veh vin plate mmsi imo icao icao24 taxi bus car truck vessel ship aircraft"),
     vocabulary("individual animal tag device deviceid imei tracker unit asset drone robot agent object"),
     vocabulary("user userid uid driver person participant player callsign fahrzeug véhicule vehículo"),
     vocabulary("track trackid trajectory traj trip flight"),

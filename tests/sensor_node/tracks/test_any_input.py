@@ -58,9 +58,7 @@ def check(read):
         assert np.isfinite(positions).all()
 
 
-@pytest.mark.parametrize(
-    "inputs", [st.binary(), damaged_samples(), tables()], ids=["bytes", "damaged", "tables"]
-)
+@pytest.mark.parametrize("inputs", [st.binary(), damaged_samples(), tables()], ids=["bytes", "damaged", "tables"])
 @settings(max_examples=150)
 @given(st.data())
 def test_a_track_or_one_line(gridded, inputs, data):
@@ -91,7 +89,5 @@ def test_a_track_in_metres_loads_no_library_it_does_not_need(samples):
         "import sys; from sensor_node.tracks import read_track; from common.track_settings import *;"
         "read_track(TrackSettings(file=sys.argv[1])); print(*sys.modules)"
     )
-    loaded = subprocess.check_output(
-        [sys.executable, "-c", script, samples / "metres.csv"], text=True
-    ).split()
+    loaded = subprocess.check_output([sys.executable, "-c", script, samples / "metres.csv"], text=True).split()
     assert not {"gpxpy", "pynmea2", "pyproj", "scipy", "numba", "matplotlib", "pandas"} & set(loaded)

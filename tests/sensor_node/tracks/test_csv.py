@@ -75,9 +75,7 @@ def test_layouts_in_degrees(gridded, header, row):
     assert recording.steps.tolist() == [1, 2, 3, 4]
 
 
-@pytest.mark.parametrize(
-    ("header", "code_page"), [("Время,Широта,Долгота", "cp1251"), ("时间,纬度,经度", "gbk")]
-)
+@pytest.mark.parametrize(("header", "code_page"), [("Время,Широта,Долгота", "cp1251"), ("时间,纬度,经度", "gbk")])
 def test_names_in_a_legacy_code_page_can_be_given_by_number(gridded, refusal, header, code_page):
     content = f"{header}\n0,55.5,37.5\n1,55.5,37.5\n".encode(code_page)
     assert "number them" in refusal(content)
