@@ -58,9 +58,7 @@ def checked(values: dict[str, Any], section: type[Settings], prefix: str = "") -
     except msgspec.ValidationError as error:
         problem, _, path = str(error).rpartition(" - at `$.")
         key = re.split(r"[\[`]", path)[0]
-        raise InputError(
-            f"{prefix}{key}: {_in_words(problem, keys[prefix + key])}, got {flat[key]!r:.60}"
-        ) from None
+        raise InputError(f"{prefix}{key}: {_in_words(problem, keys[prefix + key])}, got {flat[key]!r:.60}") from None
 
 
 def _in_words(problem: str, wanted: Any) -> str:

@@ -23,7 +23,7 @@ Numbers = Annotated[list[Number], Meta(min_length=1, max_length=limits.MAX_STATE
 Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=limits.MAX_STATES)]
 
 
-class Session(Struct, frozen=True, omit_defaults=True):
+class Session(Struct, frozen=True):
     """All that the estimator must know of a sensor. It travels as a map, and unknown keys are ignored."""
 
     name: Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
@@ -49,7 +49,7 @@ class Session(Struct, frozen=True, omit_defaults=True):
     start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
 
 
-class Message(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class Message(Struct, frozen=True, array_like=True, gc=False):
     """The array starts with the tag. Trailing fields that hold their defaults are left out."""
 
 
@@ -116,18 +116,26 @@ class Farewell(Message, frozen=True, tag=11):
 
 
 _KINDS = {kind.__struct_config__.tag: kind for kind in Message.__subclasses__()}
+_SESSION_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(Session)}
+_LAYOUTS = {kind: (tag, kind.__struct_defaults__[::-1]) for tag, kind in _KINDS.items()}
 
 
 def encode(message: Message) -> bytes:
-    fields = msgspec.to_builtins(message)
-    payload: bytes = msgpack.packb(_shortened(fields) if type(message) is Hello else fields)
+    tag, defaults = _LAYOUTS[type(message)]
+    fields = [tag, *msgspec.structs.astuple(message)]
+    for default in defaults:
+        if fields[-1] != default:
+            break
+        fields.pop()
+    if isinstance(message, Hello):
+        given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
+        fields[-1] = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
+    payload: bytes = msgpack.packb(fields)
     return payload
 
 
 def _shortened(value: Any) -> Any:
     """Whole floats as integers, which take one byte in place of nine. Models are mostly 0 and 1."""
-    if isinstance(value, dict):
-        return {key: _shortened(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_shortened(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value

@@ -102,12 +102,16 @@ def _link_of(preset: Any) -> Values:
     return {key: value for key, value in _read_file(preset).items() if key.startswith("link.")}
 
 
+def check_filter_name(name: str) -> None:
+    if name not in FILTERS and not re.fullmatch(r"\w+(\.\w+)*:\w+", name):
+        known = f"expected one of {', '.join(FILTERS)} or module:NAME"
+        raise InputError(f"filter.name: {known}, got {name!r}{suggestion(name, FILTERS)}")
+
+
 def _check_together(scenario: Scenario) -> None:
     """What no single key's range can tell: shapes, definiteness and keys that exclude each other."""
     filter_, trigger = scenario.filter, scenario.trigger
-    if filter_.name not in FILTERS and not re.fullmatch(r"\w+(\.\w+)*:\w+", filter_.name):
-        known = f"expected one of {', '.join(FILTERS)} or module:NAME"
-        raise InputError(f"filter.name: {known}, got {filter_.name!r}{suggestion(filter_.name, FILTERS)}")
+    check_filter_name(filter_.name)
     n, m = build_model(scenario.model).size
     covariance("filter.r", filter_.r, m)
     covariance("filter.q", filter_.q, n, may_be_singular=True)

@@ -11,7 +11,7 @@ from common.settings import TriggerSettings
 # Under a rate budget the trigger in force is Y · 2^(level / LEVELS_PER_OCTAVE).
 LEVELS_PER_OCTAVE = 16
 # Each send lowers the level by this much, and each sample raises it by this times the budget.
-LEVELS_PER_SEND = 5
+LEVELS_PER_SEND = 10
 
 
 def stochastic_fires(error: Vector, Y: Matrix, zeta: float) -> bool:

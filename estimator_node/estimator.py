@@ -172,16 +172,9 @@ class Estimator:
             raise PeerError("stale hello", "a hello for steps that are already published")
         if rival and rival.peer and rival.peer.is_open() and not (rival.track.is_stale or rival.has_said_bye):
             return Refusal(f"the name {session.name!r} is in use; choose another with --name", may_retry=True)
-        most = self._capacity
-        if len(self.services) - bool(rival) >= most.sensors:
-            raise PeerError("refused", f"it already serves its limit of {most.sensors} sensors")
-        if self._load + _rate(session) - (_rate(rival.session) if rival else 0) > most.steps_per_second:
-            raise PeerError(
-                "refused",
-                f"this sensor would take it past its limit of {most.steps_per_second:g} steps a second",
-            )
         try:
             model = model_of(session)
+            self._check_capacity(session, rival)
             running = self._make_filter(model)
         except InputError as error:
             raise PeerError(
@@ -199,6 +192,13 @@ class Estimator:
         self._recorder.opened(service)
         return service
 
+    def _check_capacity(self, session: Session, rival: Service | None) -> None:
+        most_sensors, most_steps = self._capacity
+        if len(self.services) - bool(rival) >= most_sensors:
+            raise PeerError("refused", f"it already serves its limit of {most_sensors} sensors")
+        if self._load + _rate(session) - (_rate(rival.session) if rival else 0) > most_steps:
+            raise PeerError("refused", f"this sensor would take it past its limit of {most_steps:g} steps a second")
+
     def _collect(self, service: Service, now: float) -> None:
         track = service.track
         if track.references_out:
@@ -208,9 +208,8 @@ class Estimator:
         published, track.published_out = track.published_out, []
         for row in published:
             if not math.isfinite(sum(row.estimate)):
-                reason = f"the filter diverged at step {row.step}; check the model and the measurements"
-                self._say(service.peer, Refusal(reason))
-                self._end(service, reason)
+                # Its sensor will be asked for a new hello, and so starts again from its latest sample.
+                self._end(service, f"the filter diverged at step {row.step}")
                 return
             self._recorder.published(service, row, now)
         self._schedule(service)

@@ -1,7 +1,7 @@
 """What the messages heard so far say about the steps that had none.
 
-The answer depends only on which messages have arrived, never on their order. So once a late packet is in,
-a replay gives the state of a run in which it came on time.
+Up to the newest message, the answer depends only on which have arrived, never on their order. So once a
+late packet is in, a replay gives the state of a run in which it came on time.
 """
 
 import bisect
@@ -29,6 +29,7 @@ class Sequences:
         self._first = self.highest = sent_before
         self._received = 0
         self._bits = 0  # bit i is set if highest − i has arrived
+        self._timely_bits = 0  # the same for those that came before their step closed
 
     def check(self, sequence: int) -> None:
         age = self.highest - sequence
@@ -37,15 +38,18 @@ class Sequences:
         if age >= 0 and self._bits >> age & 1:
             raise PeerError("duplicate", "a message for the second time")
 
-    def add(self, sequence: int) -> None:
+    def add(self, sequence: int, is_late: bool) -> None:
         self.sent(sequence)
         self._bits |= 1 << self.highest - sequence
+        self._timely_bits |= (not is_late) << self.highest - sequence & _LOSS_MASK
         self._received += 1
 
     def sent(self, sequence: int) -> None:
         """Notes that the sensor has sent this far."""
         if sequence > self.highest:
-            self._bits = self._bits << min(sequence - self.highest, _REMEMBERED) & _REMEMBERED_MASK
+            shift = min(sequence - self.highest, _REMEMBERED)
+            self._bits = self._bits << shift & _REMEMBERED_MASK
+            self._timely_bits = self._timely_bits << shift & _LOSS_MASK
             self.highest = sequence
 
     @property
@@ -54,8 +58,9 @@ class Sequences:
 
     @property
     def loss_rate(self) -> float:
+        """The share of recent messages that were not there when their step closed, whether lost or late."""
         recent = min(self.highest - self._first, LOSS_MEMORY)
-        return 1.0 - (self._bits & _LOSS_MASK).bit_count() / recent if recent else 0.0
+        return 1.0 - self._timely_bits.bit_count() / recent if recent else 0.0
 
 
 class Ledger:
@@ -73,7 +78,7 @@ class Ledger:
         """A sensor is never silent this long, so something is lost."""
         return step - self._heard[-1].step > self._max_silence
 
-    def add(self, heard: Heard) -> int:
+    def add(self, heard: Heard, is_late: bool) -> int:
         """Returns the first step whose reading this message may change."""
         self.sequences.check(heard.sequence)
         index = bisect.bisect_left(self._heard, (heard.step,))
@@ -84,7 +89,7 @@ class Ledger:
             ):
                 if not 0 < later.sequence - earlier.sequence <= later.step - earlier.step:
                     raise PeerError("inconsistent", "a sequence number that does not fit its step")
-        self.sequences.add(heard.sequence)
+        self.sequences.add(heard.sequence, is_late)
         if index:
             self._heard.insert(index, heard)
         return self._heard[index - 1].step + 1 if index else heard.step

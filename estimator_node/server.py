@@ -13,8 +13,9 @@ from common.traffic import CURVE, PLAIN, Meter
 from estimator_node.estimator import Estimator
 from estimator_node.service import Peer
 
-# Messages are read before deadlines are judged, but a flood may hold the deadlines up only this long.
-SLICE_SECONDS = 0.005
+SLICE_SECONDS = 0.005  # Reading and closing steps take turns of this length.
+LONGEST_BACKLOG_SECONDS = 0.5
+FLOOD_DROPS = 20  # in one turn
 SWEEP_BATCH = 256
 
 
@@ -48,11 +49,11 @@ class Server:
         try:
             while not stop.requested:
                 poller.poll(milliseconds(min(estimator.deadline, chores_due) - time.monotonic()))
-                # All that had arrived by `start` is read before a deadline up to `start` is judged.
                 start = time.monotonic()
-                self._read(start + SLICE_SECONDS)
+                # Closing steps whose measurements are still in the queue would only add replays to an overload.
+                judged = start - LONGEST_BACKLOG_SECONDS * self._read_backlog(start + SLICE_SECONDS)
                 until = (now := time.monotonic()) + SLICE_SECONDS
-                while estimator.deadline <= start and now < until:
+                while estimator.deadline <= judged and now < until:
                     estimator.tick(now)
                     self._send()
                     now = time.monotonic()
@@ -66,6 +67,12 @@ class Server:
             estimator.stop(time.monotonic())
             for peer in self._peers.values():
                 peer.connection.release()
+
+    def _read_backlog(self, until: float) -> bool:
+        """Reads, and says whether more is waiting. A flood is no backlog: it must not hold up the others' steps."""
+        dropped = self._estimator.dropped.total()
+        self._read(until)
+        return has_message(self._socket) and self._estimator.dropped.total() - dropped < FLOOD_DROPS
 
     def _read(self, until: float) -> None:
         socket, estimator = self._socket, self._estimator

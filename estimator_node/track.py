@@ -87,7 +87,9 @@ class Track:
     def receive(self, message: Measurement | NoFix, now: float) -> None:
         step, z = message.step, message.z if isinstance(message, Measurement) else None
         self._check(message)
-        changed = self.ledger.add(Heard(step, message.sequence, message.missed, z is not None))
+        changed = self.ledger.add(
+            Heard(step, message.sequence, message.missed, z is not None), is_late=step <= self.closed
+        )
         self._clock.observe(step, now)
         self.counts["no fix"] += message.missed + (z is None)
         self.counts["received"] += z is not None

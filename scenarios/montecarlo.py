@@ -5,9 +5,9 @@ to the virtual-time simulation, trial for trial and byte for byte.
 """
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import msgspec
@@ -40,7 +40,7 @@ kernel(stochastic_fires)
 kernel(threshold_fires)
 
 
-@dataclass
+@dataclasses.dataclass
 class Sending:
     F: Matrix
     H: Matrix
@@ -105,13 +105,12 @@ def _loop_over(step: Callable[..., None]) -> Callable[..., None]:
         draws: Draws,
         out: Matrix,
     ) -> None:
-        """`state` lives in memory[0], and memory[1] holds the state to start from."""
-        first_guesses, truth, measurements, zeta = draws
+        """`state` lives in the first row of `memory`. Each later row is a trial's first state."""
+        _, truth, measurements, zeta = draws
         H = sending.H
         for trial in range(len(out)):
             for i in range(memory.shape[1]):
-                memory[0, i] = memory[1, i]
-            state.x = vector_at(first_guesses, trial, 0, state.x)
+                memory[0, i] = memory[trial + 1, i]
             silence = int(sending.longest_silence) if sending.kind == PERIODIC else 0
             for k in range(out.shape[1]):
                 z = vector_at(measurements, trial, k, evidence.value)
@@ -134,7 +133,7 @@ def draw(scenario: Scenario, trials: Sequence[int]) -> Draws:
     trajectories = Trajectories(build_model(scenario.model), scenario.seed, trials)
     (block,) = trajectories.blocks(steps, steps)
     zeta = np.stack([generator(scenario.seed, trial, Stream.TRIGGER).random(steps) for trial in trials])
-    return Draws(trajectories.first_guesses[:, None].copy(), block.truth, block.z, zeta)
+    return Draws(trajectories.first_guesses, block.truth, block.z, zeta)
 
 
 class Experiment:
@@ -153,11 +152,29 @@ class Experiment:
         self._sending = pack(Sending(model.F, model.H, Y, np.linalg.inv(Y), kind, longest))
         self._formalities = formalities(session)
         self._baseline = Baseline(session, PLAIN).after(session.last_step or 0)
+        self._start_from = lambda x0: RunningFilter(dataclasses.replace(model, x0=x0), scenario.filter).numbers
+        self._copies_of_x0 = self._find_copies(model.x0)
         self._loop: Callable[..., None] | None = None
+
+    def _find_copies(self, x0: Vector) -> tuple[Any, ...] | None:
+        """Where the first state holds each entry of x0; None if it depends on x0 in any other way."""
+        probe = x0 + np.sqrt(np.arange(len(x0)) + 0.3)
+        moved, usual = self._start_from(probe), self._filter.numbers
+        places, entries = np.nonzero((moved[:, None] == probe) & (usual[:, None] == x0))
+        return (places, entries) if len(places) == np.sum(moved != usual) else None
+
+    def _first_states(self, guesses: Matrix) -> Matrix:
+        """Starting a filter costs more than a trial does, so it is done only where it must be."""
+        if self._copies_of_x0 is None:
+            return np.array([self._start_from(x0) for x0 in guesses])
+        places, entries = self._copies_of_x0
+        states = np.tile(self._filter.numbers, (len(guesses), 1))
+        states[:, places] = guesses[:, entries]
+        return states
 
     def run(self, draws: Draws) -> Matrix:
         """Indexed by trial, step, and then SENT, FORCED and so on."""
-        memory = np.tile(self._filter.numbers, (2, 1))
+        memory = np.vstack([self._filter.numbers, self._first_states(draws.first_guesses)])
         state = memory[0].view(self._filter.state.dtype)
         out = np.empty((*draws.zeta.shape, 6))
         arguments = (
@@ -239,7 +256,7 @@ def experiment(scenario: Scenario) -> Experiment:
 def tally_trials(scenarios: Sequence[Scenario], trials: range, by_step: bool = False) -> list[Tally]:
     """One tally for each scenario. Neighbours with the same vehicle share their draws."""
     totals: list[Tally] = [{} for _ in scenarios]
-    chunk = max(CHUNK_STEPS // max(scenario.steps or PAPER_STEPS for scenario in scenarios), 1)
+    chunk = max(CHUNK_STEPS // max(PAPER_STEPS, *(scenario.steps or 0 for scenario in scenarios)), 1)
     for first in range(0, len(trials), chunk):
         vehicle = None
         for i, scenario in enumerate(scenarios):

@@ -6,6 +6,8 @@ from typing import Any
 from common.traffic import describe_cost
 from sensor_node.node import skipped_in_words
 
+SHORTEST_FAIR_STEP_SECONDS = 0.1
+
 
 def number(value: float | None) -> str:
     """Three figures or so, with no exponent for everyday sizes."""
@@ -58,7 +60,10 @@ def _cost(summary: dict[str, Any]) -> str:
     if summary["wire_bytes"] is None:
         return "The bytes are not all known: that needs the estimator's log."
     up, down = summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"]
-    return describe_cost(up, down, summary["baseline_wire_bytes"])
+    words = describe_cost(up, down, summary["baseline_wire_bytes"])
+    if summary.get("counted_by") == "kernel" and summary["step_seconds"] < SHORTEST_FAIR_STEP_SECONDS:
+        words += "\nSteps this short share their ACKs, which flatters the run; `etvbf simulate` gives the bytes at 1×."
+    return words
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:

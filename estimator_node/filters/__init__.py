@@ -3,6 +3,7 @@
 import importlib
 
 from common.errors import InputError
+from common.scenario import check_filter_name
 from estimator_node.filters.base import Design
 
 _BUILT_IN = {
@@ -18,6 +19,7 @@ _BUILT_IN = {
 
 def design_named(name: str) -> Design:
     """A built-in filter, or one of the user's own, named as `module:NAME`."""
+    check_filter_name(name)
     path = f"{__name__}.{_BUILT_IN[name]}" if name in _BUILT_IN else name
     module, _, attribute = path.partition(":")
     try:

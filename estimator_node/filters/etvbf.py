@@ -58,7 +58,8 @@ def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
     S_prior = s_prior * state.R
     score_prior = prior_scores(tuning, carried)
 
-    x, P, R, alpha, chi = x_prior, carried, state.R, alpha_prior, state.weights
+    x: Vector = x_prior
+    P, R, alpha, chi = carried, state.R, alpha_prior, state.weights
     P_predicted: Matrix = carried + blend(tuning, chi * g) / total(chi * g)
     iterations = 0
     while iterations < tuning.max_iterations:

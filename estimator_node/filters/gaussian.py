@@ -57,9 +57,7 @@ def condition(x: Vector, P: Matrix, H: Matrix, R: Matrix, evidence: Evidence) ->
 @kernel
 def chance_of_silence(d: Vector, sigma: Matrix, spread: Matrix) -> float:
     """q = det(I + S Y)^(−½) exp(−½ dᵀ Σ⁻¹ d), where Σ = S + Y⁻¹ and `spread` is Y⁻¹."""
-    return math.sqrt(determinant(spread) / determinant(sigma)) * math.exp(
-        -0.5 * float(d @ inverse(sigma) @ d)
-    )
+    return math.sqrt(determinant(spread) / determinant(sigma)) * math.exp(-0.5 * float(d @ inverse(sigma) @ d))
 
 
 @kernel

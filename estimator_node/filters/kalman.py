@@ -52,9 +52,7 @@ def known_step(tuning: Known, state: CountingState, evidence: Evidence) -> None:
     noise = tuning.noise
     state.k += 1
     state.R = swing(state.k, noise.R_swing, noise.swing_steps) * noise.R
-    kalman_step(
-        tuning.F, tuning.H, swing(state.k, noise.Q_swing, noise.swing_steps) * noise.Q, state, evidence
-    )
+    kalman_step(tuning.F, tuning.H, swing(state.k, noise.Q_swing, noise.swing_steps) * noise.Q, state, evidence)
 
 
 def start_nominal(model: Model, settings: FilterSettings) -> tuple[Nominal, Estimate]:
@@ -65,9 +63,7 @@ def start_nominal(model: Model, settings: FilterSettings) -> tuple[Nominal, Esti
 
 def start_known(model: Model, settings: FilterSettings) -> tuple[Known, CountingState]:
     if model.noise is None:
-        raise InputError(
-            "filter.name: known-noise needs the true noise, so it runs only in a simulation of a model"
-        )
+        raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation of a model")
     return Known(model.F, model.H, model.noise), CountingState(model.x0, model.P0, model.noise.R, 0, k=0)
 
 

@@ -39,9 +39,7 @@ class RunningFilter:
     @functools.cached_property
     def advance(self) -> Callable[[bytes], None]:
         """Takes one step on the given evidence. The first use compiles it, or loads it from the cache."""
-        step = compiled(
-            self.design.step, self.tuning, self.state, empty_evidence(self._m), purpose=self.description
-        )
+        step = compiled(self.design.step, self.tuning, self.state, empty_evidence(self._m), purpose=self.description)
         return functools.partial(step, self.tuning.tobytes(), self._memory)
 
     def measurement(self, z: Sequence[float]) -> bytes:

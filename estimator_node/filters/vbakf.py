@@ -49,9 +49,7 @@ def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
 def start(model: Model, settings: FilterSettings) -> tuple[Tuning, State]:
     n, m = model.size
     Q = covariance("filter.q", settings.q, n, may_be_singular=True)
-    tuning = Tuning(
-        model.F, model.H, Q, settings.tau, settings.rho, settings.tolerance, settings.max_iterations
-    )
+    tuning = Tuning(model.F, model.H, Q, settings.tau, settings.rho, settings.tolerance, settings.max_iterations)
     return tuning, State(model.x0, model.P0, covariance("filter.r", settings.r, m), 0, settings.r_dof)
 
 

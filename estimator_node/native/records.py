@@ -108,9 +108,7 @@ def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: st
     field = type_of(record.layout[name])
     if isinstance(field, View):
         raise TypeError(f"{name} is a record or a stack: assign to its parts")
-    _store(
-        builder, _field_pointer(builder, record, pointer, name), context.cast(builder, value, given, field)
-    )
+    _store(builder, _field_pointer(builder, record, pointer, name), context.cast(builder, value, given, field))
 
 
 def _unbox(view: View, source: Any, c: Any) -> Any:
@@ -135,15 +133,11 @@ define(
     operator.getitem,
     (Stack, types.Integer),
     lambda stack, _: type_of(stack.item),
-    lambda builder, of, pointer, index: _load(
-        builder, _item_pointer(builder, of[0], pointer, index), of[0].item
-    ),
+    lambda builder, of, pointer, index: _load(builder, _item_pointer(builder, of[0], pointer, index), of[0].item),
 )
 define(
     operator.setitem,
     (Stack, types.Integer, Small),
     lambda stack, _, value: types.none if type_of(stack.item) == value else None,
-    lambda builder, of, pointer, index, value: _store(
-        builder, _item_pointer(builder, of[0], pointer, index), value
-    ),
+    lambda builder, of, pointer, index, value: _store(builder, _item_pointer(builder, of[0], pointer, index), value),
 )

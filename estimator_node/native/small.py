@@ -92,9 +92,7 @@ def _mask(flags: Iterable[bool]) -> Any:
     return ir.Constant(ir.VectorType(ir.IntType(1), len(bits)), bits)
 
 
-def define(
-    function: Any, operands: tuple[Any, ...], result: Callable[..., Any], emit: Callable[..., Any]
-) -> None:
+def define(function: Any, operands: tuple[Any, ...], result: Callable[..., Any], emit: Callable[..., Any]) -> None:
     """Gives `function` a compiled meaning for operands of the given classes of type.
 
     `result` maps the operands' types to the result's, or to None if they do not fit.
@@ -175,9 +173,7 @@ class _Attributes(templates.AttributeTemplate):  # type: ignore[misc]
 
 def _emit_transpose(context: Any, builder: Any, small: Small, value: Any) -> Any:
     rows, columns = small.shape[0], small.size // small.shape[0]
-    return gather(
-        builder, value, (row * columns + column for column in range(columns) for row in range(rows))
-    )
+    return gather(builder, value, (row * columns + column for column in range(columns) for row in range(rows)))
 
 
 extending.infer_getattr(_Attributes)

@@ -1,7 +1,6 @@
 """The ways of sending that are tried."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -40,7 +39,7 @@ def candidates(scenario: Scenario, quick: bool) -> Iterator[Candidate]:
         settings = {
             "feedback.mode": "none",
             "trigger.kind": "threshold",
-            "trigger.radius": _two_figures(math.sqrt(2 / y)),
+            "trigger.radius": _two_figures(y**-0.5),
         }
         yield Candidate("no feedback, threshold, imm", imm | settings)
 

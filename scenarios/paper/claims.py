@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scenarios.intervals import Interval, Measured, interval
-from scenarios.paper.runs import FIVE, ITERATING, RHOS, SPARSE_Y, TRIGGERED, Point, Results
+from scenarios.paper.runs import FIVE, ITERATING, LIMIT, RHOS, SPARSE_Y, TRIGGERED, Point, Results
 
 REPRODUCED, NOT_REPRODUCED, TOO_CLOSE = "reproduced", "not reproduced", "too close to call"
 
@@ -119,6 +119,11 @@ def _about_the_first_guess(results: Results) -> Claims:
     rs = results.rs
     rmse = {name: np.array([results.of("rmse", Point(name, r=r)) for r in rs]) for name in FIVE}
     rivals = list(itertools.product(("etvbf", "vbf"), ("clset-kf", "vbakf", "vbakf-ggm")))
+    limit = results.of("rmse", Point(LIMIT))
+    yield (
+        "Every filter does well when r is near the truth (read as: within 10% of known noise at r = 150)",
+        [Case(f"{name} against 1.1 × known noise", results.of("rmse", Point(name)), 1.1 * limit) for name in FIVE],
+    )
     yield (
         "Every filter is worse when r is far from the true variance, which is near 150",
         [

@@ -37,7 +37,7 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
     names = [log.session.name for log in run.sessions]
     if sensor is not None and sensor not in names:
         raise InputError(f"--sensor: no sensor in these logs is named {sensor!r}{suggestion(sensor, names)}")
-    sections = [_overview(summary, _setting(run))]
+    sections = [_overview(summary, _setting(run, summary))]
     if len(run.sessions) > 1:
         sections.append(_fleet(run.sessions, summaries))
     lives = [log for log in run.sessions if log.session.name == (sensor or names[0])]
@@ -63,12 +63,11 @@ def _overview(summary: dict[str, Any], note: str) -> Section:
     return Section("", paragraphs, [Table(["", "messages", "payload bytes", "TCP bytes", "wire bytes"], rows)])
 
 
-def _setting(run: RunLog) -> str:
+def _setting(run: RunLog, summary: dict[str, Any]) -> str:
     first = run.sessions[0]
-    counters = {account.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
     words = f"Filter: {run.estimator['filter']['name']}. " if run.estimator else ""
     words += f"Trigger: {first.session.trigger}. Feedback: {first.session.feedback}. "
-    return words + ("Bytes are from the kernel's counters." if counters == {"kernel"} else "Bytes are modelled.")
+    return words + f"Bytes counted by the {summary['counted_by']}; the baseline is always modelled."
 
 
 def _true_noise(run: RunLog) -> TrueNoise | None:

@@ -147,9 +147,7 @@ def test_a_silence_is_the_average_of_the_measurements_that_could_hide_behind_it(
     y, reference = 0.1, np.array([3.0, -2.0])
     imm = RunningFilter(Model(PAPER.F, H, np.zeros(4), np.eye(4)), FilterSettings(name="imm", r=0.01))
     tuning, _ = IMM.start(PAPER, FilterSettings(r=0.01))
-    prior = np.outer(
-        *(transitions(ladder, np.zeros(8)).mean(axis=1) for ladder in (tuning.process, tuning.noise))
-    )
+    prior = np.outer(*(transitions(ladder, np.zeros(8)).mean(axis=1) for ladder in (tuning.process, tuning.noise)))
     grid = np.stack(np.meshgrid(*[np.arange(-25, 25, 0.5)] * 2), axis=-1).reshape(-1, 2)
     unheard = loss + (1 - loss) * np.exp(-0.5 * y * distances(grid, reference) ** 2)
     mass, moment = 0.0, np.zeros(4)

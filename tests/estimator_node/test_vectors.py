@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from common.trigger import stochastic_fires
 from estimator_node import Filter
 
 VECTORS = sorted((Path(__file__).parents[1] / "vectors").glob("*.json"))
@@ -23,9 +24,7 @@ KEYS = {
 
 
 def filter_for(vector):
-    return Filter(
-        vector["filter"], **{KEYS[k]: value for k, value in vector["settings"].items() if k in KEYS}
-    )
+    return Filter(vector["filter"], **{KEYS[k]: value for k, value in vector["settings"].items() if k in KEYS})
 
 
 def apply(estimator, evidence, Y):
@@ -45,6 +44,14 @@ def test_every_step_matches(path):
         apply(estimator, step["evidence"], vector["settings"]["Y"])
         for name, expected in step["expect"].items():
             found = estimator._running.state[name]
-            np.testing.assert_allclose(
-                found, expected, rtol=0, atol=1e-7 * np.abs(expected).max(), err_msg=name
-            )
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7 * np.abs(expected).max(), err_msg=name)
+
+
+@pytest.mark.parametrize("path", [path for path in VECTORS if '"zeta"' in path.read_text()], ids=lambda path: path.stem)
+def test_the_trigger_makes_the_same_decisions_in_closed_loop(path):
+    vector = json.loads(path.read_text())
+    estimator, Y = filter_for(vector), np.array(vector["settings"]["Y"])
+    for step in vector["steps"]:
+        fires = stochastic_fires(step["z"] - estimator.predicted_measurement, Y, step["zeta"])
+        assert fires == (step["evidence"]["kind"] == "measurement")
+        apply(estimator, step["evidence"], Y)

@@ -1,0 +1,78 @@
+"""An estimator on a fake clock, with hand-made sensors."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from common.messages import VERSION, Hello, Measurement, Session, Start, decode, encode
+from common.settings import EstimatorSettings, FilterSettings
+from common.traffic import Meter
+from estimator_node.admission import Capacity
+from estimator_node.estimator import Estimator
+from estimator_node.filters.running import RunningFilter
+from estimator_node.service import Peer
+
+F = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
+H = np.eye(2, 4)
+
+
+def session(**changes):
+    usual = {"name": "car", "id": 1, "period": 1.0, "F": F.tolist(), "H": H.tolist(), "x0": [0.0, 0.0, 10.0, 0.0]}
+    return Session(**usual | {"P0": (100 * np.eye(4)).tolist(), "Y": (0.01 * np.eye(2)).tolist()} | changes)
+
+
+def measurement(step, sequence=None):
+    return Measurement(step, sequence or step, [10.0 * step + 7 * math.sin(step), 5 * math.cos(3 * step)])
+
+
+class Bench:
+    """Step k of a sensor that joins at time 0 is due at time k."""
+
+    def __init__(self, capacity=(100, 1e4), name="etvbf", **settings):
+        self.now = 0.0
+        self.rows, self.ends, self.replies = defaultdict(list), [], defaultdict(list)
+        self.estimator = Estimator(
+            lambda model: RunningFilter(model, FilterSettings(name=name)),
+            EstimatorSettings(**settings),
+            self,
+            Capacity(*capacity),
+        )
+
+    def join(self, owner=None, **changes):
+        peer = Peer(Meter(), owner)
+        self.send(peer, Hello(VERSION, session(**changes)))
+        if peer.service:
+            self.send(peer, Start(1.0))
+        return peer
+
+    def send(self, peer, message, at=None):
+        self.run_to(self.now if at is None else at)
+        self.estimator.receive(peer, message if isinstance(message, bytes) else encode(message), self.now)
+        self._collect()
+
+    def run_to(self, time):
+        while (due := self.estimator.deadline) <= time:
+            self.estimator.tick(due)
+        self.now = time
+        self._collect()
+
+    def _collect(self):
+        for peer, payload in self.estimator.outbox:
+            self.replies[peer].append(payload)
+        self.estimator.outbox.clear()
+
+    def last_reply(self, peer):
+        return decode(self.replies[peer][-1])
+
+    def opened(self, service):
+        pass
+
+    def published(self, service, published, now):
+        self.rows[service.session.name].append(published)
+
+    def closed(self, service, how):
+        self.ends.append((service.session.name, how))
+
+    def complain(self, peer, problem):
+        pass

@@ -1,0 +1,160 @@
+"""Result folders, the report, and the command line around them."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import gpxpy
+import numpy as np
+import pytest
+
+from common.errors import InputError
+from scenarios.cli import etvbf as command_group
+from scenarios.compose import prepare_folder
+from scenarios.results import report
+from tests.support import (
+    documented_example,
+    ended,
+    estimator,
+    etvbf,
+    rows,
+    scenario,
+    sets,
+    simulated,
+    summary,
+    write_track,
+)
+
+RELEASED = sorted((Path(__file__).parent / "released").iterdir())
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    return summary("simulate", *sets("link.loss=0.1"), "--out", folder), folder
+
+
+def test_the_summary_is_what_the_csv_files_give(run):
+    result, folder = run
+    pairs = list(zip(rows(folder / "sensor.csv"), rows(folder / "estimates.csv"), strict=True))
+    errors = np.array([[float(e[f"x{i}"]) - float(s[f"true{i}"]) for i in range(4)] for s, e in pairs])
+    assert result["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)))
+    assert result["position_rmse"] == pytest.approx(np.sqrt(np.mean(np.sum(errors[:, :2] ** 2, axis=1))))
+    assert result["lost"] == sum(s["sent"] == "1" and e["evidence"] != "measurement" for s, e in pairs) > 0
+    assert result == json.loads((folder / "summary.json").read_text())
+
+
+def test_a_trial_in_memory_equals_the_one_on_disk(run):
+    for key, value in simulated("link.loss=0.1").items():
+        assert run[0][key] == (pytest.approx(value) if isinstance(value, float) else value)
+
+
+def test_a_run_repeats_from_its_own_scenario_file(run, tmp_path):
+    assert summary("simulate", run[1] / "scenario.toml", "--out", tmp_path) == run[0]
+
+
+def test_the_page_stands_alone(run):
+    page = (run[1] / "report.html").read_text()
+    assert len(re.findall('src="data:image/png', page)) == page.count("src=") == 6
+    assert "href=" not in page
+
+
+@pytest.mark.parametrize(
+    "files", [("sensor.csv", "sensor.jsonl"), ("estimates.csv", "bandwidth.csv", "estimator.jsonl")]
+)
+def test_one_nodes_logs_give_a_report_with_nulls(run, tmp_path, files):
+    for name in files:
+        shutil.copy(run[1] / name, tmp_path)
+    alone = report([tmp_path], tmp_path)
+    assert (alone["rmse"], alone["steps"]) == (None, 150)
+
+
+def test_a_later_format_is_named(run, tmp_path):
+    (tmp_path / "sensor.jsonl").write_text((run[1] / "sensor.jsonl").read_text().replace('"format":1', '"format":2'))
+    with pytest.raises(InputError, match="from a later release"):
+        report([tmp_path], tmp_path)
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_what_a_release_wrote_still_opens(folder, tmp_path):
+    written, read = json.loads((folder / "summary.json").read_text()), report([folder], tmp_path)
+    for key, value in written.items():
+        assert read[key] == (pytest.approx(value) if isinstance(value, float) else value)
+    assert scenario(name=str(folder / "scenario.toml")).steps == written["steps"]
+
+
+def test_a_sensors_name_stays_text(tmp_path):
+    name = '=<script>alert("$x$"),[b]'
+    with estimator(tmp_path, "--once") as node:
+        etvbf("sensor", "--connect", node.address, "--name", name, "--speed", 100, "--out", tmp_path, *sets("steps=9"))
+        ended(node)
+    assert report([tmp_path], tmp_path, name)["rmse"] > 0
+    assert "<script>" not in (tmp_path / "report.html").read_text()
+    assert rows(tmp_path / "estimates.csv")[0]["sensor"] == "'" + name
+
+
+def test_a_gap_in_a_track_is_blank_and_is_no_sample(tmp_path):
+    track = write_track(tmp_path / "gap.csv", [(t, 10 * t, 0, 10 * t, 0) for t in [*range(10), *range(15, 25)]])
+    result = summary("simulate", "--track", track, "--out", tmp_path / "out")
+    blanks = [int(row["step"]) for row in rows(tmp_path / "out/estimates.csv") if row["evidence"] == "blank"]
+    assert blanks == [11, 12, 13, 14, 15]
+    assert (result["steps"], result["rmse"], result["send_rate"]) == (25, None, result["sent"] / 20)
+
+
+def test_a_track_in_degrees_comes_back_in_degrees_with_its_skips(tmp_path):
+    lines = [f"2025-01-01T12:00:{t:02}Z,48,{6 + t / 10_000}" for t in range(40)]
+    (track := tmp_path / "drive.csv").write_text("\n".join(["time,lat,lon", *lines, "2025-01-01T12:00:40Z,,"]))
+    result = summary("simulate", "--track", track, *sets("trigger.y=10"), "--out", tmp_path)
+    last = gpxpy.parse((tmp_path / "estimates.gpx").read_text()).tracks[0].segments[-1].points[-1]
+    assert (last.latitude, last.longitude) == pytest.approx((48, 6.0039), abs=1e-5)
+    assert last.time.isoformat() == "2025-01-01T12:00:39+00:00"
+    assert result["skipped"] == summary("track", track)["skipped"]
+    assert sum(result["skipped"].values()) == 1
+    assert len(etvbf("track", track).stdout.splitlines()) == 41
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["run", "--set", "filter.rh0=0.9"],
+        ["run", "--speed", "nan"],
+        ["run", "--speed", "1e6"],
+        ["run", "--set", "filter.name=known-noise"],
+        ["simulate", "missing.toml"],
+        ["simulate", "--track", "missing.csv"],
+        ["simulate", "--trials", "0"],
+        ["sweep", "--vary", "trigger.y=1,-1"],
+        ["paper", "--set", "link.loss=0.1"],
+        ["sensor", "--connect", "localhost"],
+        ["sensor", "--key", "missing"],
+        ["report", "."],
+        ["scenarios", "missing"],
+        ["missing"],
+    ],
+    ids=" ".join,
+)
+def test_bad_input_is_one_line_and_status_2(arguments, tmp_path):
+    done = etvbf(*arguments, status=2, cwd=tmp_path)
+    assert (done.stdout, done.stderr.count("\n"), list(tmp_path.iterdir())) == ("", 1, [])
+
+
+def test_every_command_and_flag_is_documented():
+    docs = (Path(__file__).parents[2] / "docs/commands.md").read_text()
+    for name, command in command_group.commands.items():
+        flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
+        assert [word for word in (f"etvbf {name}", *flags) if f"`{word}" not in docs] == []
+
+
+def test_the_documented_python_example_runs():
+    exec(documented_example("docs/python.md", "from estimator_node"), names := {})
+    assert names["estimator"].x.shape == (4,)
+
+
+def test_compose_moves_earlier_results_aside_and_reads_its_environment(tmp_path):
+    (tmp_path / "summary.json").write_text("old")
+    prepare_folder(tmp_path, {"SCENARIO": "city", "LOSS": "0.2", "DELAY": "", "SET": "seed=4 'trigger.y=1'"})
+    assert [path.read_text() for path in tmp_path.glob("before-*/summary.json")] == ["old"]
+    assert scenario(name=str(tmp_path / ".compose.toml")) == scenario(
+        "link.loss=0.2", "seed=4", "trigger.y=1", name="city"
+    )

@@ -1,0 +1,103 @@
+"""What many tests need: scenarios in a line, the real command, and nodes as processes."""
+
+import contextlib
+import csv
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from common.scenario import read_values, resolve
+from scenarios.batches import Workers, evaluate
+from scenarios.scoring import added, summary_of
+
+ROOT = Path(__file__).parents[1]
+ETVBF = [sys.executable, "-m", "scenarios"]
+ANY_PORT = "tcp://127.0.0.1:*"
+PATIENCE = 120  # seconds; generous, because the machine may be busy
+
+
+def scenario(*overrides, name="paper", track=None):
+    return resolve(read_values(name, overrides, track and str(track)))
+
+
+def simulated(*overrides, trials=1, **keywords):
+    (batches,) = evaluate([scenario(*overrides, **keywords)], trials, Workers(1))
+    return summary_of(added(batches))
+
+
+def sets(*overrides):
+    return [word for override in overrides for word in ("--set", override)]
+
+
+def etvbf(*arguments, status=0, **keywords):
+    command = [*ETVBF, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE, **keywords)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def summary(*arguments, **keywords):
+    return json.loads(etvbf(*arguments, "--json", **keywords).stdout)
+
+
+def rows(path):
+    """The whole rows of a CSV file that may still be growing."""
+    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    return list(csv.DictReader(text.split("\n")[:-1]))
+
+
+def events(path, kind):
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [event for event in map(json.loads, lines) if event["event"] == kind]
+
+
+def wait_for(condition):
+    give_up = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < give_up, "waited too long"
+        time.sleep(0.02)
+    return found
+
+
+@contextlib.contextmanager
+def started(*arguments, command=ETVBF, **keywords):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*command, *map(str, arguments)], **(pipes | keywords)) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ended(process, status=0):
+    """Its standard output and error."""
+    out, errors = process.communicate(timeout=PATIENCE)
+    assert process.returncode == status, errors
+    assert "Traceback" not in errors
+    return out, errors
+
+
+@contextlib.contextmanager
+def estimator(folder, *arguments, bind=ANY_PORT, **keywords):
+    """A listening estimator, with its `address`."""
+    with started("estimator", "--bind", bind, "--out", folder, *arguments, **keywords) as process:
+        found = wait_for(lambda: events(folder / "estimator.jsonl", "started") or process.poll() is not None)
+        assert found is not True, process.communicate()[1]
+        process.address = found[0]["address"]
+        yield process
+
+
+def write_track(path, fixes):
+    columns = ["t", "x", "y", "true_x", "true_y"][: len(fixes[0])]
+    path.write_text("\n".join(",".join(map(str, row)) for row in [columns, *fixes]) + "\n")
+    return path
+
+
+def documented_example(page, first_line):
+    """The fenced block of a docs page that starts with the given words."""
+    blocks = [block.partition("\n")[2] for block in (ROOT / page).read_text().split("```")[1::2]]
+    (block,) = [block for block in blocks if block.startswith(first_line)]
+    return block
