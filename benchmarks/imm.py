@@ -1,6 +1,6 @@
 """Times one step of `imm` against FilterPy's IMMEstimator with three models, on the same city drive.
 
-Run it with `python benchmarks/imm.py`. Both filters are called from Python, and they take turns,
+Run it with `python -m benchmarks.imm`. Both filters are called from Python, and they take turns,
 so a busy machine slows both alike.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 from common.arrays import Vector
-from estimator_node.api import Filter
+from estimator_node import Filter
 from estimator_node.filters.imm_ladder import RUNGS
 from estimator_node.filters.imm_shape import process_noise_shape
 from sensor_node.sources.city import city_drive

@@ -1,4 +1,4 @@
-"""Time and memory to read a track, by format and size: `python benchmarks/tracks.py [FIXES]`.
+"""Time and memory to read a track, by format and size: `python -m benchmarks.tracks [FIXES]`.
 
 Each file is read in a fresh process, so that the peak memory is that reading's own.
 """

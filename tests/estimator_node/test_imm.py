@@ -8,7 +8,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 
 from common.model import Model, build_model, swing
 from common.settings import FilterSettings, ModelSettings
-from estimator_node.api import Filter
+from estimator_node import Filter
 from estimator_node.filters.base import MEASUREMENT, SILENCE, Evidence
 from estimator_node.filters.imm import IMM, NOMINAL_STEPS
 from estimator_node.filters.imm_ladder import transitions
