@@ -5,6 +5,7 @@ import time
 import psutil
 
 from common.scenario import read_values, resolve
+from estimator_node.track import Published
 from scenarios.virtual import Trial
 
 STEPS, PARTS = 1_000_000, 10
@@ -16,8 +17,8 @@ class Stopwatch:
     def __init__(self) -> None:
         self.marks = [(time.process_time(), 0.0)]
 
-    def published(self, service: object, published: tuple[int], now: float) -> None:
-        if published[0] % (STEPS // PARTS) == 0:
+    def published(self, service: object, published: Published, now: float) -> None:
+        if published.step % (STEPS // PARTS) == 0:
             self.marks.append((time.process_time(), psutil.Process().memory_info().rss / 2**20))
 
     def ignore(self, *_: object) -> None:

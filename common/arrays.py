@@ -1,5 +1,6 @@
 """Array types, and the checks that turn a user's numbers into them. Nothing is ever broadcast."""
 
+import functools
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -33,6 +34,12 @@ def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], largest: float =
 def covariance(name: str, value: ArrayLike, size: int, *, may_be_singular: bool = False) -> Matrix:
     """A symmetric positive definite matrix. A single number stands for that multiple of the identity."""
     given = finite_array(name, value, MAX_MAGNITUDE**2)
+    return _covariance(name, given.tobytes(), given.shape, size, may_be_singular).copy()
+
+
+@functools.lru_cache(maxsize=256)  # A fleet's sensors, and a sweep's trials, bring the same matrices again and again.
+def _covariance(name: str, data: bytes, shape: tuple[int, ...], size: int, may_be_singular: bool) -> Matrix:
+    given = np.frombuffer(data).reshape(shape)
     matrix = given * np.eye(size) if given.ndim == 0 else shaped(name, given, (size, size), MAX_MAGNITUDE**2)
     rounding = 1e-12 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > rounding:

@@ -116,6 +116,7 @@ class Farewell(Message, frozen=True, tag=11):
 
 
 _KINDS = {kind.__struct_config__.tag: kind for kind in Message.__subclasses__()}
+_pack = msgpack.Packer().pack  # It never lets go of the GIL, so threads may share it.
 _SESSION_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(Session)}
 _LAYOUTS = {kind: (tag, kind.__struct_defaults__[::-1]) for tag, kind in _KINDS.items()}
 
@@ -130,7 +131,7 @@ def encode(message: Message) -> bytes:
     if isinstance(message, Hello):
         given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
         fields[-1] = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
-    payload: bytes = msgpack.packb(fields)
+    payload: bytes = _pack(fields)
     return payload
 
 

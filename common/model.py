@@ -65,12 +65,12 @@ def build_model(settings: ModelSettings) -> Model:
         for key in ("H", "Q", "R"):
             if getattr(settings, key) is None:
                 raise InputError(f"model.{key}: needed beside model.F")
-    T, plane = settings.period, np.eye(2)
-    F = _given(settings.F, np.kron([[1, T], [0, 1]], plane))
+    T = settings.period
+    F = _given(settings.F, on_each_axis([[1, T], [0, 1]]))
     x0 = _given(settings.x0, [100, 100, 10, 10] if settings.F is None else np.zeros(len(F)))
     model = checked_model(F, _given(settings.H, np.eye(2, 4)), x0, settings.P0, "model.")
     n, m = model.size
-    Q = _given(settings.Q, 6 * np.kron([[T**3 / 3, T**2 / 2], [T**2 / 2, T]], plane))
+    Q = _given(settings.Q, 6 * on_each_axis([[T**3 / 3, T**2 / 2], [T**2 / 2, T]]))
     noise = TrueNoise(
         Q=covariance("model.Q", Q, n, may_be_singular=True),
         R=covariance("model.R", _given(settings.R, [[100, 50], [50, 100]]), m),
@@ -79,6 +79,13 @@ def build_model(settings: ModelSettings) -> Model:
         swing_steps=settings.swing_steps,
     )
     return Model(model.F, model.H, model.x0, model.P0, noise)
+
+
+def on_each_axis(block: list[list[float]]) -> Matrix:
+    """From one axis's [position, velocity] to the plane's [x, y, vx, vy]."""
+    plane = np.zeros((2 * len(block), 2 * len(block[0])))
+    plane[::2, ::2] = plane[1::2, 1::2] = block
+    return plane
 
 
 def _given(value: Any, default: Any) -> Any:

@@ -1,6 +1,9 @@
 """What a long-running process needs from the operating system."""
 
 import contextlib
+import fcntl
+import gc
+import os
 import resource
 import signal
 import socket
@@ -43,6 +46,16 @@ class Stop:
     def clear_wakeups(self) -> None:
         with contextlib.suppress(BlockingIOError):
             self._reader.recv(65536)
+
+
+def prepare_for(files: int) -> None:
+    """Takes now, before any deadline runs, the two pauses that a growing fleet would otherwise cause."""
+    # Linux stalls a threaded process for tens of milliseconds each time its table of files must grow.
+    with contextlib.suppress(OSError):
+        os.close(fcntl.fcntl(2, fcntl.F_DUPFD, files))
+    # Serving makes no reference cycles, and a full collection over a large fleet takes as long.
+    gc.freeze()
+    gc.set_threshold(2_000, 10, 1_000)
 
 
 def raise_file_limit() -> int:

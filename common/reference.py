@@ -2,16 +2,16 @@
 
 import bisect
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from common.arrays import Matrix, Vector
 from common.messages import Session
 from common.trigger import level_after
 
 
-class Agreed(NamedTuple):
+class Agreed(Struct, frozen=True, gc=False):
     value: Sequence[float]
     level: int  # the trigger in force travels with the reference
 

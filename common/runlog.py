@@ -156,6 +156,11 @@ class NodeLog:
                 closing.callback(file.close)
 
 
+def microseconds(seconds: float) -> float:
+    """Rounded to six places, several times quicker than `round` does it."""
+    return int(seconds * 1e6 + 0.5) / 1e6
+
+
 def numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}{i}" for i in range(count)]
 

@@ -1,8 +1,10 @@
 """ZeroMQ sockets with safe settings, and errors in words."""
 
+import contextlib
 import errno
 import ipaddress
 import math
+import os
 import re
 from typing import Any, TypeAlias
 
@@ -15,6 +17,16 @@ Socket: TypeAlias = zmq.Socket[bytes]
 # Plain integers: pyzmq's enums cost more than the calls that take them.
 NOW, MORE, READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
 EVENTS, SOURCE = int(zmq.EVENTS), int(zmq.SRCFD)
+
+
+def new_context(most_sockets: int = 64) -> "zmq.Context[Any]":
+    """On one core, its I/O thread and this one finish their turns, which spares two switches for each message."""
+    context: zmq.Context[Any] = zmq.Context()
+    context.max_sockets = most_sockets
+    with contextlib.suppress(AttributeError, OSError):  # Only Linux has this.
+        if os.sched_getscheduler(0) == os.SCHED_OTHER and len(os.sched_getaffinity(0)) == 1:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    return context
 
 
 def new_socket(context: "zmq.Context[Any]", kind: int) -> Socket:

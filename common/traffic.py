@@ -111,14 +111,17 @@ def formalities(session: Session, transport: Transport = PLAIN) -> Meter:
     return meter
 
 
+_WIDENINGS = ((127, 1), (255, 1), (65_535, 2), (2**32 - 1, 4))
+
+
 def widening(number: Any) -> Any:
     """The bytes beyond the first that msgpack takes for a whole number, or for each in an array."""
-    return 1 * (number > 127) + (number > 255) + 2 * (number > 65_535) + 4 * (number >= 2**32)
+    return sum(wider * (number > below) for below, wider in _WIDENINGS)
 
 
 def widening_up_to(last: int) -> int:
     """The sum of `widening` over 1, 2, …, last."""
-    return max(last - 127, 0) + max(last - 255, 0) + 2 * max(last - 65_535, 0) + 4 * max(last + 1 - 2**32, 0)
+    return sum([wider * (last - below) for below, wider in _WIDENINGS if last > below])
 
 
 class Baseline:

@@ -13,6 +13,7 @@ class ArrivalClock:
         self._period = step_seconds
         # No jitter that the lookahead allows for is this large: the sensor has skipped a pause.
         self._jump = (lookahead + 0.5) * step_seconds
+        self._is_quick = lookahead == 1
         self._zero = math.inf  # the expected arrival of step 0
         self._newest = 0
 
@@ -30,6 +31,8 @@ class ArrivalClock:
         else:
             # The longer since the last arrival, the further the clocks may have drifted.
             gain = min(GAIN_PER_STEP * max(step - self._newest, 1), LARGEST_GAIN)
+            if error < 0 and self._is_quick:
+                gain = LARGEST_GAIN  # With little jitter, an early packet shows that the last ones were held up.
             # One stalled packet must not hold back the steps after it.
             self._zero += gain * min(error, GRACE * self._period)
         self._newest = max(self._newest, step)

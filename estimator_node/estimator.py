@@ -23,9 +23,6 @@ from estimator_node.filters.running import RunningFilter
 from estimator_node.service import Peer, Service
 from estimator_node.track import Published, Track
 
-LINGER_SECONDS = 2.0  # after the last step, for late packets and repeats of the bye
-RECONNECT_SECONDS = 30.0
-SHORTEST_DROP_SECONDS = 10.0
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 REMEMBERED_SESSIONS = 50_000
 
@@ -75,12 +72,11 @@ class Estimator:
             return
         service = heapq.heappop(self._timers)[2]
         service.timer = math.inf
-        if service.track.deadline <= now < self._expiry(service):
-            service.track.tick(now)
-        elif self._expiry(service) <= now:
+        if service.expiry <= now:
             self._end(service, "finished" if service.track.closed >= service.track.last_step else "timed out")
-            return
-        self._collect(service, now)
+        else:
+            service.track.tick(now)
+            self._collect(service, now)
 
     def receive(self, peer: Peer, payload: bytes, now: float) -> None:
         peer.meter.up.count(len(payload))
@@ -113,7 +109,7 @@ class Estimator:
 
     def _handle(self, peer: Peer, message: Message, now: float) -> None:
         service = peer.service
-        if isinstance(message, messages.Measurement | messages.NoFix) and service:
+        if isinstance(message, (messages.Measurement, messages.NoFix)) and service:
             service.track.receive(message, now)
         elif isinstance(message, messages.Ping):
             self._say(peer, messages.Pong(message.token))
@@ -186,7 +182,12 @@ class Estimator:
             )
         if rival:
             self._end(rival, "finished" if rival.has_said_bye else "replaced")
-        service = Service(Track(session, running, self._settings), Baseline(session, peer.meter.transport), now)
+        service = Service(
+            Track(session, running, self._settings),
+            Baseline(session, peer.meter.transport),
+            self._settings.drop_after,
+            now,
+        )
         self.services[session.name] = service
         self._load += _rate(session)
         self._recorder.opened(service)
@@ -216,20 +217,9 @@ class Estimator:
 
     def _schedule(self, service: Service) -> None:
         # A timer that is too early is harmless, and leaving it saves a heap entry for each measurement.
-        if (due := min(service.track.deadline, self._expiry(service))) < service.timer:
+        if (due := min(service.track.deadline, service.expiry)) < service.timer:
             service.timer = due
             heapq.heappush(self._timers, (due, next(self._order), service))
-
-    def _expiry(self, service: Service) -> float:
-        session, track = service.session, service.track
-        step_seconds = session.period / session.speed
-        if track.closed >= track.last_step:
-            wait = max(LINGER_SECONDS, 3 * session.lookahead * min(step_seconds, 1.0)) if service.peer else 0.0
-            if service.peer and not service.has_said_bye:
-                wait += session.max_silence * step_seconds
-            return service.heard_at + wait
-        wait = max(max(self._settings.drop_after, 2 * session.max_silence + 2) * step_seconds, SHORTEST_DROP_SECONDS)
-        return service.heard_at + (wait if track.is_connected else min(wait, RECONNECT_SECONDS))
 
     def _end(self, service: Service, how: str) -> None:
         session = service.session

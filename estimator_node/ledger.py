@@ -5,7 +5,8 @@ late packet is in, a replay gives the state of a run in which it came on time.
 """
 
 import bisect
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from common.errors import PeerError
 from common.limits import MAX_REPLAY_WINDOW
@@ -15,11 +16,15 @@ _REMEMBERED = 2 * MAX_REPLAY_WINDOW
 _REMEMBERED_MASK, _LOSS_MASK = (1 << _REMEMBERED) - 1, (1 << LOSS_MEMORY) - 1
 
 
-class Heard(NamedTuple):
+class Heard(Struct, frozen=True, gc=False):
     step: int
     sequence: int
     missed: int = 0  # how many of the steps just before it had no sample
     has_fix: bool = True
+
+    def may_precede(self, later: "Heard") -> bool:
+        """A step has at most one message."""
+        return 0 < later.sequence - self.sequence <= later.step - self.step
 
 
 class Sequences:
@@ -68,35 +73,32 @@ class Ledger:
         self.sequences = Sequences(sent_before)
         self._max_silence = max_silence
         self._loss_hides_reference = loss_hides_reference
-        self._heard = [Heard(first_step - 1, sent_before)]
-
-    @property
-    def newest(self) -> Heard:
-        return self._heard[-1]
+        self.newest = Heard(first_step - 1, sent_before)
+        self._heard, self._steps = [self.newest], [self.newest.step]
 
     def is_stale(self, step: int) -> bool:
         """A sensor is never silent this long, so something is lost."""
-        return step - self._heard[-1].step > self._max_silence
+        return step - self.newest.step > self._max_silence
 
     def add(self, heard: Heard, is_late: bool) -> int:
         """Returns the first step whose reading this message may change."""
         self.sequences.check(heard.sequence)
-        index = bisect.bisect_left(self._heard, (heard.step,))
-        if index:
-            for earlier, later in (
-                (self._heard[index - 1], heard),
-                *((heard, h) for h in self._heard[index : index + 1]),
-            ):
-                if not 0 < later.sequence - earlier.sequence <= later.step - earlier.step:
-                    raise PeerError("inconsistent", "a sequence number that does not fit its step")
+        index = bisect.bisect_left(self._steps, heard.step)
+        if not index:  # from before all that is remembered
+            self.sequences.add(heard.sequence, is_late)
+            return heard.step
+        before = self._heard[index - 1]
+        if not before.may_precede(heard) or (index < len(self._heard) and not heard.may_precede(self._heard[index])):
+            raise PeerError("inconsistent", "a sequence number that does not fit its step")
         self.sequences.add(heard.sequence, is_late)
-        if index:
-            self._heard.insert(index, heard)
-        return self._heard[index - 1].step + 1 if index else heard.step
+        self._heard.insert(index, heard)
+        self._steps.insert(index, heard.step)
+        self.newest = self._heard[-1]
+        return before.step + 1
 
     def chance_of_loss(self, step: int, newest_step: int) -> float | None:
         """For a step with no measurement, the chance that one was lost; None if nothing can be read into it."""
-        index = bisect.bisect_left(self._heard, (step,))
+        index = bisect.bisect_left(self._steps, step)
         before = self._heard[index - 1]
         if not before.has_fix:
             return None
@@ -113,5 +115,5 @@ class Ledger:
 
     def forget(self, step: int) -> None:
         """No one will ask about this step or an earlier one."""
-        while len(self._heard) > 1 and self._heard[1].step <= step:
-            del self._heard[0]
+        while len(self._steps) > 1 and self._steps[1] <= step:
+            del self._heard[0], self._steps[0]

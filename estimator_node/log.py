@@ -8,9 +8,10 @@ from time import monotonic
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 
 from common.geo import to_degrees
-from common.runlog import FORMAT, LogFile, NodeLog, cells_of, numbered, text_cell
+from common.runlog import FORMAT, LogFile, NodeLog, cells_of, microseconds, numbered, text_cell
 from common.traffic import Traffic
 from estimator_node.filters.base import EVIDENCE_NAMES
 from estimator_node.service import Peer, Service
@@ -61,15 +62,15 @@ class EstimatorLog:
         self._files.note("opened", session=session, keys=service.uses_keys)
 
     def published(self, service: Service, published: Published, now: float) -> None:
-        step, evidence, estimate, weights, due = published
+        step, evidence, estimate, weights, due = astuple(published)
         session, (start, estimates) = service.session, self._writers[service]
         estimate[-1] = int(estimate[-1])
         for i, offset in enumerate(session.offset or ()):
             estimate[i] += offset
         place = to_degrees(session.origin, estimate[0], estimate[1]) if session.origin else ()
-        time = round(now + self._clock_offset, 6)
+        time = microseconds(now + self._clock_offset)
         cells = b"%b,%d,%b" % (start, step, EVIDENCE_NAMES[evidence].encode())
-        estimates.row(cells, [time, round(max(now - due, 0.0), 6), *estimate, *weights, *place])
+        estimates.row(cells, [time, microseconds(now - due) if now > due else 0.0, *estimate, *weights, *place])
         (up, down), baseline = service.traffic(), service.baseline(step)
         self._bandwidth.row(
             start, [step, *up, *down, baseline[0].wire_bytes, baseline[1].wire_bytes, *_counts(service, step)]

@@ -1,7 +1,6 @@
 """An estimator process from start to end."""
 
 import contextlib
-import gc
 import logging
 import math
 import time
@@ -15,10 +14,10 @@ import zmq
 from common.errors import InputError, RunError
 from common.keys import allowed_names, key_pair
 from common.model import build_model
-from common.process import Stop, raise_file_limit
+from common.process import Stop, prepare_for, raise_file_limit
 from common.runlog import ESTIMATOR_FILES, NodeLog, node_folder
 from common.settings import Scenario
-from common.sockets import NOW, Socket, bind, is_local, new_socket
+from common.sockets import NOW, Socket, bind, is_local, new_context, new_socket
 from common.traffic import describe_cost
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
@@ -58,7 +57,8 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         factory = stack.enter_context(
             contextlib.closing(FilterFactory(scenario.filter, build_model(scenario.model).size))
         )
-        context: zmq.Context[Any] = zmq.Context()
+        prepare_for(FILES_PER_SENSOR * capacity.sensors)
+        context = new_context()
         stack.callback(context.destroy, linger=200)
         if owners is not None:
             stack.callback(_authenticate(context, owners))
@@ -87,9 +87,6 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
                 raise RunError(f"no sensor came to {address} in {launch.timeout:g} s")
             return not (launch.once and estimator.ended and not estimator.services)
 
-        # Serving makes no reference cycles, and a full collection over a large fleet takes tens of milliseconds.
-        gc.freeze()
-        gc.set_threshold(2_000, 10, 1_000)
         Server(router, estimator, owners).run(stop, chores)
         files.note("stopped", dropped=dict(estimator.dropped))
         return recorder.summary(estimator.dropped)

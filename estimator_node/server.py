@@ -76,8 +76,12 @@ class Server:
 
     def _read(self, until: float) -> None:
         socket, estimator = self._socket, self._estimator
-        while has_message(socket):
-            route, frame = socket.recv(), socket.recv(copy=False)
+        while True:
+            try:
+                route = socket.recv(NOW)
+            except zmq.Again:
+                return
+            frame = socket.recv(copy=False)
             now = time.monotonic()
             if frame.more:
                 while socket.recv(copy=False).more:

@@ -7,6 +7,10 @@ from common.traffic import CURVE, Baseline, Meter, Traffic
 from estimator_node.admission import Allowance
 from estimator_node.track import Track
 
+LINGER_SECONDS = 2.0  # after the last step, for late packets and repeats of the bye
+RECONNECT_SECONDS = 30.0
+SHORTEST_DROP_SECONDS = 10.0
+
 
 class Peer:
     """One connection. `owner` is the name of its key, if it has one."""
@@ -27,7 +31,7 @@ class Peer:
 class Service:
     """A track, with its connection and its accounts."""
 
-    def __init__(self, track: Track, baseline: Baseline, now: float) -> None:
+    def __init__(self, track: Track, baseline: Baseline, drop_after: int, now: float) -> None:
         self.track, self.session, self._baseline = track, track.session, baseline
         self.uses_keys = baseline.transport is CURVE
         self.peer: Peer | None = None
@@ -36,6 +40,20 @@ class Service:
         self.has_said_bye = self.from_kernel = False
         self._earlier = (Traffic(), Traffic())
         self._has_reconnected = False
+        step_seconds, longest = self.session.period / self.session.speed, self.session.max_silence
+        self._patience = max(max(drop_after, 2 * longest + 2) * step_seconds, SHORTEST_DROP_SECONDS)
+        self._linger = max(LINGER_SECONDS, 3 * self.session.lookahead * min(step_seconds, 1.0))
+        self._longest_silence = longest * step_seconds
+
+    @property
+    def expiry(self) -> float:
+        """When the service ends, if nothing more is heard."""
+        track = self.track
+        if track.closed < track.last_step:
+            return self.heard_at + (self._patience if track.is_connected else min(self._patience, RECONNECT_SECONDS))
+        if self.peer is None:
+            return self.heard_at
+        return self.heard_at + self._linger + (0.0 if self.has_said_bye else self._longest_silence)
 
     def traffic(self) -> tuple[Traffic, Traffic]:
         if self.peer is None:

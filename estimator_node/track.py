@@ -7,9 +7,9 @@ filter and replays them; that improves later estimates, and never takes back a p
 
 import math
 from collections import Counter, deque
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from common.arrays import Matrix
 from common.errors import PeerError
@@ -26,7 +26,7 @@ from estimator_node.ledger import Heard, Ledger
 FARTHEST_AHEAD = 2 * MAX_SILENCE
 
 
-class Published(NamedTuple):
+class Published(Struct, frozen=True, gc=False):
     step: int
     evidence: int
     estimate: list[float]  # x, P, R and the iterations
@@ -61,6 +61,7 @@ class Track:
             self._spread = np.linalg.inv(session.Y)
             self._code = TrackerCode(session) if session.feedback == "none" else None
             self._look_ahead = self._predictor(session.lookahead)
+        self._answers = self._references is not None and session.feedback == "on-change"
 
     @property
     def deadline(self) -> float:
@@ -148,9 +149,11 @@ class Track:
     def _close(self, due: float, newest: int = 0) -> None:
         """`newest` is the step that the sensor is known to have reached."""
         step = self.closed + 1
-        if self.ledger.is_stale(step) and not self.ledger.is_stale(step - 1):
+        heard = self.ledger.newest
+        is_stale = self.ledger.is_stale(step)
+        if is_stale and not self.ledger.is_stale(step - 1):
             self.counts["stale"] += 1
-            self._replay(self.ledger.newest.step + 1, step)  # Those silences cannot be trusted after all.
+            self._replay(heard.step + 1, step)  # Those silences cannot be trusted after all.
         kind, evidence = self._evidence(step, step)
         self._history.append((self.filter.snapshot(), evidence))
         self.filter.advance(evidence)
@@ -158,9 +161,9 @@ class Track:
         self.published_out.append(
             Published(step, kind, self.filter.estimate.tolist(), self.filter.weights.tolist(), due)
         )
-        if kind == MEASUREMENT:
+        if kind == MEASUREMENT and self._answers:
             self._answer(step)
-        is_listening = self.ledger.newest.has_fix and not self.is_stale
+        is_listening = heard.has_fix and self.is_connected and not is_stale
         if isinstance(self._references, Predictions) and is_listening and step + self.session.lookahead > newest:
             self._predict(self._references, self.session.lookahead, self._look_ahead)
         if len(self._history) > self._settings.replay_window:
@@ -179,16 +182,16 @@ class Track:
             if rewound:
                 self._history[step - oldest] = (self.filter.snapshot(), evidence)
                 self.filter.advance(evidence)
-                if step == answer:
+                if step == answer and self._answers:
                     self._answer(step)
 
     def _answer(self, step: int) -> None:
         """Under on-change, each measurement is answered with the state just after it."""
-        if isinstance(self._references, RolledStates) and not self._code:
-            state = self.filter.x.tolist()
-            self._references.answer(step, state)
-            if step < self.last_step:
-                self.references_out.append(Reference(step, state))
+        assert isinstance(self._references, RolledStates)
+        state = self.filter.x.tolist()
+        self._references.answer(step, state)
+        if step < self.last_step:
+            self.references_out.append(Reference(step, state))
 
     def _predict(self, references: Predictions, ahead: int, predictor: Matrix) -> None:
         step = self.closed + ahead

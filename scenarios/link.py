@@ -2,9 +2,11 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
 from common.errors import PeerError
 from common.messages import Hello, Start, decode
@@ -41,14 +43,21 @@ def is_perfect(link: LinkSettings) -> bool:
     return all(direction.is_perfect for direction in impairments(link))
 
 
+def _draws(seed: int, trial: int, stream: Stream) -> Iterator[list[float]]:
+    """Two uniform and two Gaussian numbers for each message."""
+    rng = generator(seed, trial, stream)
+    while True:
+        yield from np.hstack([rng.random((64, 2)), rng.standard_normal((64, 2))]).tolist()
+
+
 class Direction:
     """Losses follow the two-state Gilbert–Elliott chain that loses all in its bad state and none in its good."""
 
     def __init__(self, impairment: Impairment, seed: int, trial: int, stream: Stream) -> None:
         self.counts: Counter[str] = Counter()
         self._impairment = loss, burst, *_ = impairment
-        self._is_perfect = impairment.is_perfect
-        self._rng = generator(seed, trial, stream)
+        self.is_perfect = impairment.is_perfect
+        self._draws = _draws(seed, trial, stream)
         self._after_loss = self._after_delivery = loss
         # Independent losses already come in runs of 1 / (1 − loss).
         if loss < 1 and burst > 1 / (1 - loss):
@@ -57,12 +66,9 @@ class Direction:
 
     def delays(self, model_time: float | None) -> list[float]:
         """The delay of each copy that arrives. `model_time` is None until the handshake is over."""
-        self.counts["messages"] += 1
-        if self._is_perfect:
-            return [0.0]
         loss, _, delay, jitter, duplicate, outages = self._impairment
         # The same draws for every message, whatever the settings, so that the points of a sweep share them.
-        (for_loss, for_copy), wobbles = self._rng.random(2).tolist(), self._rng.standard_normal(2).tolist()
+        for_loss, for_copy, *wobbles = next(self._draws)
         is_lost = for_loss < self._chance
         self._chance = self._after_loss if is_lost else self._after_delivery
         if model_time is None:
@@ -98,6 +104,9 @@ class Link:
         return self._arrivals(self.down, now)
 
     def _arrivals(self, direction: Direction, now: float) -> list[float]:
+        direction.counts["messages"] += 1
+        if direction.is_perfect:
+            return [now]
         # Outages are timed from the first step; the rounding keeps one that starts on a step from missing it.
         model_time = None if self._first_step_at == math.inf else (now - self._first_step_at) * self._speed + 1e-6
         return [now + delay / self._speed for delay in direction.delays(model_time)]

@@ -10,7 +10,6 @@ import math
 import selectors
 import time
 from collections import Counter
-from typing import Any
 
 import zmq
 
@@ -18,7 +17,7 @@ from common.connection import Connection
 from common.errors import RunError
 from common.process import Stop, raise_file_limit
 from common.settings import Scenario
-from common.sockets import NOW, Socket, bind, connect, has_message, new_socket, source_of
+from common.sockets import NOW, Socket, bind, connect, has_message, new_context, new_socket, source_of
 from scenarios.link import Link
 
 log = logging.getLogger("etvbf")
@@ -40,8 +39,7 @@ class Circuit:
 class Relay:
     def __init__(self, scenario: Scenario, front: str, back: str, speed: float) -> None:
         self._scenario, self._back, self._speed = scenario, back, speed
-        self._context: zmq.Context[Any] = zmq.Context()
-        self._context.max_sockets = min(raise_file_limit(), 20_100)
+        self._context = new_context(min(raise_file_limit(), 20_100))
         self._front = new_socket(self._context, zmq.ROUTER)
         self.address = bind(self._front, front)
         log.info("listening on %s and relaying to %s", self.address, back)

@@ -60,32 +60,42 @@ class Trial:
         peer, sent = Peer(Meter()), Meter(at_sensor=True)
         in_flight: list[tuple[float, int, bool, bytes]] = []
         order = itertools.count()
-        while True:
-            lands, sensor_due = in_flight[0][0] if in_flight else math.inf, sensor.deadline
-            if sensor.is_done and not in_flight:
-                estimator.disconnect(peer)
-            if (now := min(lands, sensor_due, estimator.deadline)) == math.inf:
-                break
-            if now == lands:
-                _, _, is_up, payload = heapq.heappop(in_flight)
-                if is_up:
-                    estimator.receive(peer, payload, now)
-                else:
-                    sent.down.count(len(payload))
-                    sensor.receive(payload, now)
-            elif now == sensor_due:
-                sensor.tick(now)
-            else:
-                estimator.tick(now)
+
+        def sensor_acted(now: float) -> float:
             for payload in sensor.outbox:
                 sent.up.count(len(payload))
                 for arrival in link.arrivals_up(payload, now):
                     heapq.heappush(in_flight, (arrival, next(order), True, payload))
+            sensor.outbox.clear()
+            return sensor.deadline
+
+        def estimator_acted(now: float) -> float:
             for _, payload in estimator.outbox:
                 for arrival in link.arrivals_down(now):
                     heapq.heappush(in_flight, (arrival, next(order), False, payload))
-            sensor.outbox.clear()
             estimator.outbox.clear()
+            return estimator.deadline
+
+        now, sensor_due, estimator_due = 0.0, 0.0, math.inf
+        while in_flight or sensor_due < math.inf:
+            if in_flight and in_flight[0][0] <= sensor_due and in_flight[0][0] <= estimator_due:
+                now, _, is_up, payload = heapq.heappop(in_flight)
+                if is_up:
+                    estimator.receive(peer, payload, now)
+                    estimator_due = estimator_acted(now)
+                else:
+                    sent.down.count(len(payload))
+                    sensor.receive(payload, now)
+                    sensor_due = sensor_acted(now)
+            elif sensor_due <= estimator_due:
+                sensor.tick(now := sensor_due)
+                sensor_due = sensor_acted(now)
+            else:
+                estimator.tick(now := max(estimator_due, now))
+                estimator_due = estimator_acted(now)
+        estimator.disconnect(peer)
+        while (due := estimator.deadline) < math.inf:
+            estimator.tick(now := max(due, now))
         if sensor.failure and (not sensor.step or sensor.was_refused):
             raise RunError(f"trial {self._trial}: {sensor.failure}")
         return sensor_log.closing_facts(sensor, sent.modelled()[0])
@@ -119,13 +129,13 @@ class _Memory:
 
     def record(self, row: Row) -> None:
         z, truth = row.sample.z or [math.nan] * self._m, row.sample.truth or [math.nan] * self._n
-        self._samples.extend((row.step, row.time, DECISIONS[row.decision], *z, *truth))
+        self._samples.fromlist([row.step, row.time, DECISIONS[row.decision], *z, *truth])
 
     def opened(self, service: Service) -> None:
         pass
 
     def published(self, service: Service, published: Published, now: float) -> None:
-        self._estimates.extend((published.step, now, published.evidence, *published.estimate))
+        self._estimates.fromlist([published.step, now, published.evidence, *published.estimate])
 
     def closed(self, service: Service, how: str) -> None:
         self._accounts.append(estimator_log.closing_facts(service))

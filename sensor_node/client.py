@@ -5,7 +5,7 @@ import logging
 import math
 import selectors
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
@@ -14,7 +14,7 @@ from common.connection import Connection
 from common.errors import RunError
 from common.process import Stop
 from common.runlog import FLUSH_SECONDS, NodeLog
-from common.sockets import EVENTS, NOW, READABLE, Socket, connect, new_socket, source_of
+from common.sockets import EVENTS, NOW, READABLE, Socket, connect, new_context, new_socket, source_of
 from common.traffic import CURVE, PLAIN, Meter, Traffic
 from sensor_node.sensor import Sensor
 
@@ -22,6 +22,7 @@ log = logging.getLogger("etvbf")
 
 # A DEALER stops reconnecting for good after some faults, so one that stays down this long is replaced.
 REPLACE_SECONDS = 3.0
+UNWATCHED_SECONDS = 1.0
 HANDSHAKE_FAILURES = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the estimator does not allow this sensor's key",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "only one end uses keys, or the peer is no estimator",
@@ -46,6 +47,7 @@ class Client:
         self.earlier = Traffic()  # over connections that have closed
         self.down_since: float | None = None
         self.timer = math.inf
+        self.is_watched, self.watched = False, -1  # whether its messages wake the loop, and by which descriptor
 
     @property
     def uplink(self) -> Traffic:
@@ -61,8 +63,7 @@ class Fleet:
     def __init__(self, sensors: list[Sensor], address: str, keys: Keys | None, node_log: NodeLog, stop: Stop) -> None:
         self.clients = [Client(sensor) for sensor in sensors]
         self._address, self._keys, self._log, self._stop = address, keys, node_log, stop
-        self._context: zmq.Context[Any] = zmq.Context()
-        self._context.max_sockets = 2 * len(sensors) + 16
+        self._context = new_context(2 * len(sensors) + 16)
         self._selector = selectors.DefaultSelector()
         self._selector.register(stop, selectors.EVENT_READ)
         self._timers: list[tuple[float, int, Client]] = []
@@ -124,7 +125,9 @@ class Fleet:
             sensor.tick(now)
         while sensor.outbox:
             self._send(client, sensor.outbox.pop(0), now)
-            self._read(client)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
+            self._watch(client)
+            if client.is_watched:
+                self._read(client)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
         if sensor.excuse:
             self._say_once(f"{sensor.excuse}; trying again")
         if sensor.sends_everything:
@@ -193,7 +196,18 @@ class Fleet:
             self._selector.register(self._monitor.fileno(), selectors.EVENT_READ)
             self._watch_handshakes()
         connect(socket, self._address)
-        self._selector.register(socket.fileno(), selectors.EVENT_READ, client)
+        self._watch(client)
+
+    def _watch(self, client: Client) -> None:
+        """Between short steps nothing needs a quick answer, so references wait to be read at the next step."""
+        sensor, socket = client.sensor, client.socket
+        wanted = socket is not None and (sensor.awaits_answer or sensor.step_seconds > UNWATCHED_SECONDS)
+        if wanted and socket and not client.is_watched:
+            self._selector.register(socket.fileno(), selectors.EVENT_READ, client)
+            client.watched = socket.fileno()
+        elif not wanted and client.is_watched:
+            self._selector.unregister(client.watched)
+        client.is_watched = wanted
 
     def _close(self, client: Client) -> None:
         if client.socket is None:
@@ -204,9 +218,9 @@ class Fleet:
             self._selector.unregister(self._monitor.fileno())
             self._monitor.close()
             self._monitor = None
-        self._selector.unregister(client.socket.fileno())
-        client.socket.close()
-        client.socket = None
+        socket, client.socket = client.socket, None
+        self._watch(client)
+        socket.close()
 
     def _watch_handshakes(self) -> None:
         while self._monitor and self._monitor.poll(0):

@@ -1,13 +1,14 @@
 """Writes sensor.csv and the sensor's journal."""
 
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from common.messages import Session
-from common.runlog import NodeLog, numbered, text_cell
+from common.runlog import NodeLog, microseconds, numbered, text_cell
 from common.traffic import Traffic
 from sensor_node.sensor import Row, Sensor
 
@@ -22,15 +23,15 @@ def row_writer(log: NodeLog, session: Session, clock_offset: float) -> Callable[
     state_offset = session.offset or [0.0] * n
     measured_offset = np.dot(session.H, state_offset).tolist()
 
-    def moved(values: Sequence[float] | None, offset: list[float]) -> list[float]:
-        return [value + by for value, by in zip(values or [math.nan] * len(offset), offset, strict=True)]
+    def moved(values: Sequence[float] | None, offset: list[float]) -> Iterable[float]:
+        return map(operator.add, values, offset) if values else [math.nan] * len(offset)
 
     def write(row: Row) -> None:
         table.row(
             b"%b%d,%b" % (start, row.step, row.decision.encode()),
             [
                 int(row.decision in ("sent", "forced")),
-                round(row.time + clock_offset, 6),
+                microseconds(row.time + clock_offset),
                 *moved(row.sample.z, measured_offset),
                 *moved(row.reference.value if row.reference else None, measured_offset),
                 *moved(row.sample.truth, state_offset),

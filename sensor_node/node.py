@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common.errors import InputError, RunError
-from common.process import Stop, raise_file_limit
+from common.process import Stop, prepare_for, raise_file_limit
 from common.runlog import FORMAT, SENSOR_FILES, NodeLog, node_folder, write_text
 from common.scenario import to_toml
 from common.settings import Scenario
@@ -19,7 +19,8 @@ from sensor_node.session import describe, new_session_id
 from sensor_node.sources import open_source
 
 FILES_PER_SENSOR = 3  # ZeroMQ's mailbox, the connection, and our copy of it
-HELLOS_PER_SECOND = 400
+HELLOS_PER_SECOND = 300
+SET_UP_SECONDS = 0.0003  # for each sensor, before the first one starts
 
 
 class Launch(NamedTuple):
@@ -48,7 +49,7 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
     folder = node_folder(launch.out, "sensor", SENSOR_FILES)
     write_text(folder / "scenario.toml", to_toml(scenario))
     with stop, contextlib.closing(NodeLog(folder, "sensor")) as log:
-        now = time.monotonic()
+        now = time.monotonic() + count * SET_UP_SECONDS
         # A fleet's steps are spread over the period, as those of separate devices would be.
         spread = max(min(sources[0].period / launch.speed, 1.0), count / HELLOS_PER_SECOND)
         sensors = [
@@ -64,6 +65,7 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
             )
             for trial, (source, session) in enumerate(zip(sources, sessions, strict=True))
         ]
+        prepare_for(FILES_PER_SENSOR * count)
         fleet = Fleet(sensors, launch.address, launch.keys, log, stop)
         try:
             fleet.run()

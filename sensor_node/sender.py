@@ -5,7 +5,7 @@ So does one that has been silent for `max_silence` steps, or that has just had n
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -17,12 +17,6 @@ from common.trigger import RULES, level_after, scale_at
 from sensor_node.tracker import Tracker
 
 Decision = Literal["sent", "forced", "silent", "no-fix"]
-
-
-class Outcome(NamedTuple):
-    decision: Decision
-    message: Measurement | NoFix | None
-    reference: Agreed | None
 
 
 class Sender:
@@ -71,7 +65,8 @@ class Sender:
         if len(value) != length:
             raise PeerError("malformed", f"a reference of {len(value)} values in place of {length}")
 
-    def decide(self, step: int, z: list[float] | None) -> Outcome:
+    def decide(self, step: int, z: list[float] | None) -> tuple[Decision, Measurement | NoFix | None, Agreed | None]:
+        """The decision, the message to send, and the reference that the sample was compared with."""
         self._step = step
         zeta = self._draws.random()  # Drawn at every step, so that all settings see the same draws.
         reference = None
@@ -82,7 +77,7 @@ class Sender:
             self._tracker.advance(z)
         overdue = step - self._last_message > self._session.max_silence
         if z is None:
-            return Outcome("no-fix", self._no_fix(step, overdue), None)
+            return "no-fix", self._no_fix(step, overdue), None
 
         decision: Decision
         if self._fires is None:
@@ -95,7 +90,7 @@ class Sender:
             decision = "sent" if fires else "forced" if overdue else "silent"
         self._in_gap = False
         self._level = level_after(self._level, self._session.rate, samples=1, sends=decision != "silent")
-        return Outcome(decision, None if decision == "silent" else self._measurement(step, z), reference)
+        return decision, None if decision == "silent" else self._measurement(step, z), reference
 
     def _no_fix(self, step: int, overdue: bool) -> NoFix | None:
         """A trigger's gap is announced at once, or it would pass for a silence. Repeats keep the track alive."""

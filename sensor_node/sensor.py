@@ -8,8 +8,8 @@ stepping, sends every sample, and greets again.
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from common import messages
@@ -31,7 +31,7 @@ CATCH_UP_SECONDS = 0.0005
 FAST_FORWARD_SECONDS = 0.0002
 
 
-class Row(NamedTuple):
+class Row(Struct, frozen=True, gc=False):
     step: int
     time: float
     decision: Decision
@@ -70,8 +70,8 @@ class Sensor:
         self._sender = Sender(session, scenario.trigger.every, draws, tracker)
         self._record, self._skip_pauses = record, skip_pauses
         self._fixed_lookahead = scenario.feedback.lookahead
-        self._step_seconds = session.period / session.speed
-        self._handshake: Handshake | None = Handshake(self._offer, self._step_seconds, now)
+        self.step_seconds = session.period / session.speed
+        self._handshake: Handshake | None = Handshake(self._offer, self.step_seconds, now)
         self._timeout, self._give_up = timeout, now + timeout
         self._retry_seconds = 0.0
         self._step_due = self._bye_due = math.inf
@@ -83,12 +83,14 @@ class Sensor:
     def deadline(self) -> float:
         if self.is_done:
             return math.inf
+        if self._handshake is None and self._bye_due == math.inf:
+            return self._next_step_time()
         greeting = self._handshake.deadline if self._handshake else math.inf
         return min(greeting, self._next_step_time(), self._bye_due, self._give_up)
 
     @property
-    def is_greeting(self) -> bool:
-        return self._handshake is not None
+    def awaits_answer(self) -> bool:
+        return self._handshake is not None or self._is_leaving
 
     @property
     def sent(self) -> int:
@@ -120,7 +122,7 @@ class Sensor:
         """The connection broke, or the estimator does not know this session."""
         if self._handshake is None and not self._is_leaving:
             self._sender.disagree()
-            self._handshake = Handshake(self._offer, self._step_seconds, now)
+            self._handshake = Handshake(self._offer, self.step_seconds, now)
 
     def retry_now(self, now: float) -> None:
         """A connection has come up, so a greeting need not wait for its timer."""
@@ -187,21 +189,22 @@ class Sensor:
     def _next_step_time(self) -> float:
         if self._step_due == math.inf:
             return math.inf
-        return max(self.source.due(self.step + 1, self._step_due), self._earliest)
+        due = self.source.due(self.step + 1, self._step_due)
+        return due if due > self._earliest else self._earliest
 
     def _take_steps(self, now: float) -> None:
         """One step; or, in a long pause, all the steps up to the next message."""
-        self._step_due = self.source.due(self.step + 1, self._step_due) + self._step_seconds
+        self._step_due = self.source.due(self.step + 1, self._step_due) + self.step_seconds
         self._earliest = now + CATCH_UP_SECONDS
         first = self.step
         pause = self.source.pause(first + 1) if self._skip_pauses else 0
-        if pause > 10 and pause * self._step_seconds > LONGEST_PAUSE_SECONDS:
+        if pause > 10 and pause * self.step_seconds > LONGEST_PAUSE_SECONDS:
             self._skip_to = first + pause
         while not self._has_ended():
             if self._take_step(now) or self.step >= self._skip_to:
                 break
         if self._has_ended():
-            self._leave(now + min(self._step_seconds / 4, 0.25))
+            self._leave(now + min(self.step_seconds / 4, 0.25))
         elif self.step <= self._skip_to:
             self._step_due = now + max(10, self.step - first) * FAST_FORWARD_SECONDS
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.arrays import Matrix, Vector
-from common.model import Model
+from common.model import Model, on_each_axis
 from common.settings import Scenario
 
 POSITION_GAIN, VELOCITY_GAIN = 0.8, 0.5
@@ -35,7 +35,7 @@ def tracker_gain(scenario: Scenario, model: Model, period: float) -> Matrix:
     if scenario.feedback.gain is not None:
         return np.array(scenario.feedback.gain)
     if scenario.model.F is None and scenario.model.H is None:
-        return np.kron([[POSITION_GAIN], [VELOCITY_GAIN / period]], np.eye(2))
+        return on_each_axis([[POSITION_GAIN], [VELOCITY_GAIN / period]])
     # For any other model, the steady Kalman gain for equal process and measurement noise.
     (n, m), F, H = model.size, model.F, model.H
     P = np.eye(n)

@@ -15,7 +15,7 @@ from common.model import Model
 from common.settings import FilterSettings
 from estimator_node.filters.base import BLANK, Design, Estimate, Evidence
 from estimator_node.filters.gaussian import condition, has_settled, symmetric
-from estimator_node.filters.special import digamma, softmax, trace_of_product
+from estimator_node.filters.special import digamma, softmax_under_dirichlet, trace_of_product
 from estimator_node.native.compiler import kernel
 from estimator_node.native.linalg import at_least, determinant, filled_like, inverse, outer, total, with_item
 
@@ -74,7 +74,7 @@ def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
         R = (S_prior + B) * (1.0 / (s_prior + 1.0))  # q(R)
 
         tau = score_prior + fit_scores(tuning, carried, P_predicted, dof + 1.0)
-        chi = softmax(tau + digamma(alpha))  # q(λ)
+        chi = softmax_under_dirichlet(tau, alpha)  # q(λ)
         alpha = alpha_prior + chi  # q(μ)
 
         if has_settled(x, x_old, tuning.tolerance):

@@ -38,8 +38,11 @@ def compiled(function: Callable[..., Any], *examples: Any, purpose: str) -> Call
 
 def _type_of(example: Any) -> Any:
     if isinstance(example, np.ndarray) and example.dtype.names:
-        return Record(example.dtype)
+        return _record_type(example.dtype)
     return numba.typeof(example)
+
+
+_record_type = functools.cache(Record)
 
 
 @functools.cache

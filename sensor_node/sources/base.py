@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from common.model import Model
 
 
-class Sample(NamedTuple):
+class Sample(Struct, frozen=True, gc=False):
     z: list[float] | None  # None where there is no fix
     truth: Sequence[float] | None  # the true state, with NaN for what is not known
 
