@@ -4,7 +4,7 @@ import difflib
 import functools
 import re
 from collections.abc import Iterable
-from typing import Any, TypeVar, get_args, get_origin, Literal
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 

@@ -142,7 +142,7 @@ class Experiment:
     def __init__(self, scenario: Scenario) -> None:
         trial = Trial(scenario, 0)
         session, model = trial.session, trial.source.model
-        self._session, self._H = session, model.H
+        self._session, self._model, self._settings, self._H = session, model, scenario.filter, model.H
         self._filter = RunningFilter(model, scenario.filter)
         self._feeds_back = session.Y is not None and self._filter.design.reads_silences
         Y = np.array(session.Y if self._feeds_back else np.eye(len(model.H)))
@@ -152,9 +152,11 @@ class Experiment:
         self._sending = pack(Sending(model.F, model.H, Y, np.linalg.inv(Y), kind, longest))
         self._formalities = formalities(session)
         self._baseline = Baseline(session, PLAIN).after(session.last_step or 0)
-        self._start_from = lambda x0: RunningFilter(dataclasses.replace(model, x0=x0), scenario.filter).numbers
         self._copies_of_x0 = self._find_copies(model.x0)
         self._loop: Callable[..., None] | None = None
+
+    def _start_from(self, x0: Vector) -> Vector:
+        return RunningFilter(dataclasses.replace(self._model, x0=x0), self._settings).numbers
 
     def _find_copies(self, x0: Vector) -> tuple[Any, ...] | None:
         """Where the first state holds each entry of x0; None if it depends on x0 in any other way."""

@@ -108,7 +108,8 @@ def fit_scores(tuning: Tuning, carried: Matrix, P_predicted: Matrix, dof: float)
     precision = inverse(P_predicted)
     misfit = filled_like(tuning.g, 0.0)
     for j in range(len(misfit)):
-        misfit = with_item(misfit, j, trace_of_product(carried + tuning.Q[j], precision))
+        misfit = with_item(misfit, j, trace_of_product(tuning.Q[j], precision))
+    misfit = misfit + trace_of_product(carried, precision)
     if tuning.g_differs:
         log_det = math.log(determinant(0.5 * dof * P_predicted))
         misfit = misfit + (log_det - total(digamma(0.5 * (dof - tuning.axes))))

@@ -1,6 +1,7 @@
 """The matrix functions that a kernel may call: each in NumPy, then with its compiled meaning."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from estimator_node.native.small import (
     call_llvm,
     constant,
     define,
+    gather,
     lanes_of,
     multiply,
     sweep,
@@ -76,12 +78,14 @@ def _number(_: Small) -> Any:
     return types.float64
 
 
-def _sum_in_pairs(builder: Any, terms: list[Any]) -> Any:
-    """A tree of additions is shorter to wait for than a chain."""
-    half = len(terms) // 2
+def _folded(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combines all lanes, one half with the other: a tree is shorter to wait for than a chain."""
+    half, odd = divmod(value.type.count, 2)
     if not half:
-        return terms[0]
-    return builder.fadd(_sum_in_pairs(builder, terms[:half]), _sum_in_pairs(builder, terms[half:]))
+        return lanes_of(builder, value)[0]
+    halves = gather(builder, value, range(half)), gather(builder, value, range(half, 2 * half))
+    result = _folded(builder, combine(*halves), combine)
+    return combine(result, lanes_of(builder, value)[-1]) if odd else result
 
 
 def _larger(builder: Any, left: Any, right: Any) -> Any:
@@ -99,13 +103,8 @@ define(outer, (Small, Small), lambda u, v: Small((u.size, v.size)), lambda b, _,
 define(identity_like, (Small,), _square, lambda _, of, __: constant(np.eye(of[0].shape[0]).flat))
 define(filled_like, (Small, types.Float), _same, lambda b, of, _, value: broadcast(b, value, of[0].size))
 define(with_item, (Small, types.Integer, types.Float), _same, lambda b, _, v, i, x: b.insert_element(v, x, i))
-define(total, (Small,), _number, lambda b, _, a: _sum_in_pairs(b, lanes_of(b, a)))
-define(
-    largest,
-    (Small,),
-    _number,
-    lambda b, _, a: functools.reduce(functools.partial(_larger, b), lanes_of(b, a)),
-)
+define(total, (Small,), _number, lambda b, _, a: _folded(b, a, b.fadd))
+define(largest, (Small,), _number, lambda b, _, a: _folded(b, a, functools.partial(_larger, b)))
 define(at_least, (Small, types.Float), _same, lambda b, of, a, x: _larger(b, a, broadcast(b, x, of[0].size)))
 define(exp, (Small,), _same, lambda b, _, a: call_llvm(b, "exp", a))
 define(log, (Small,), _same, lambda b, _, a: call_llvm(b, "log", a))
