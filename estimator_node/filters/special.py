@@ -18,7 +18,8 @@ def digamma_remainder(x: Numbers) -> Numbers:
     t = 1.0 / (x + 8.0)
     u = t * t
     series = 1 / 12 - u * (1 / 120 - u * (1 / 252 - u * (1 / 240 - u * (1 / 132 - u * (691 / 32760)))))
-    return -0.5 * t - u * series - steps
+    remainder: Numbers = -0.5 * t - u * series - steps
+    return remainder
 
 
 @kernel

@@ -14,6 +14,7 @@ from estimator_node.native.small import (
     call_llvm,
     constant,
     define,
+    exponential,
     gather,
     lanes_of,
     multiply,
@@ -106,6 +107,6 @@ define(with_item, (Small, types.Integer, types.Float), _same, lambda b, _, v, i,
 define(total, (Small,), _number, lambda b, _, a: _folded(b, a, b.fadd))
 define(largest, (Small,), _number, lambda b, _, a: _folded(b, a, functools.partial(_larger, b)))
 define(at_least, (Small, types.Float), _same, lambda b, of, a, x: _larger(b, a, broadcast(b, x, of[0].size)))
-define(exp, (Small,), _same, lambda b, _, a: call_llvm(b, "exp", a))
+define(exp, (Small,), _same, lambda b, _, a: exponential(b, a))
 define(log, (Small,), _same, lambda b, _, a: call_llvm(b, "log", a))
 define(log, (types.Float,), _number, lambda b, _, x: lanes_of(b, call_llvm(b, "log", broadcast(b, x, 1)))[0])

@@ -12,6 +12,7 @@ from numba.core.typing import templates
 
 DOUBLE = ir.DoubleType()
 LANE = ir.IntType(32)
+LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # k · LN2_HIGH is exact
 
 
 class Small(types.Type):  # type: ignore[misc]
@@ -85,6 +86,33 @@ def sweep(builder: Any, matrix: Any, n: int) -> tuple[Any, Any]:
         row = builder.fmul(row, broadcast(builder, builder.fdiv(DOUBLE(1.0), pivot), n * n))
         matrix = builder.select(in_row, row, call_llvm(builder, "fmuladd", builder.fneg(column), row, matrix))
     return matrix, determinant
+
+
+def exponential(builder: Any, x: Any) -> Any:
+    """e^x = 2^k e^r on all lanes at once, to a few units in the last place; 0 below −708.
+
+    LLVM's own calls the C library lane by lane, and each call empties the registers.
+    """
+    size = x.type.count
+
+    def each(value: float) -> Any:
+        return constant([value] * size)
+
+    def add_product(a: Any, b: Any, c: Any) -> Any:
+        return call_llvm(builder, "fmuladd", a, b, c)
+
+    rounder = 1.5 * 2**52 + 1023  # Adding this leaves k, with the exponent's bias, in the lowest bits.
+    biased = add_product(x, each(1 / math.log(2)), each(rounder))
+    k = builder.fsub(biased, each(rounder))
+    r = add_product(k, each(-LN2_LOW), add_product(k, each(-LN2_HIGH), x))
+    terms = [each(1 / math.factorial(power)) for power in range(14)]
+    while len(terms) > 1:  # Estrin's scheme
+        pairs = [add_product(high, r, low) for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, r = pairs + terms[2 * len(pairs) :], builder.fmul(r, r)
+    bits = ir.VectorType(ir.IntType(64), size)
+    scale = builder.bitcast(builder.shl(builder.bitcast(biased, bits), bits([ir.IntType(64)(52)] * size)), x.type)
+    result = builder.select(builder.fcmp_ordered("<", x, each(-708)), each(0), builder.fmul(terms[0], scale))
+    return builder.select(builder.fcmp_ordered(">", x, each(709)), each(math.inf), result)
 
 
 def _mask(flags: Iterable[bool]) -> Any:

@@ -42,6 +42,21 @@ def test_compiled_arithmetic_is_numpys(n, m):
         np.testing.assert_allclose(packed[name], getattr(plain, name), rtol=1e-10, err_msg=name)
 
 
+def exponentiate(o):
+    o.v = exp(o.v)
+
+
+def test_the_inline_exponential_is_numpys_over_its_whole_range():
+    packed = pack(Operands(np.eye(1), np.eye(1), np.zeros(4), np.ones((2, 1, 1)), 0.0))
+    run = compiled(exponentiate, packed, purpose="a test")
+    extremes = [-np.inf, -1e308, -750, 0, 710, 1e308, np.inf, np.nan]
+    for x in np.concatenate([np.linspace(-708, 709, 4000), extremes]).reshape(-1, 4):
+        packed["v"] = x
+        run(packed)
+        with np.errstate(over="ignore"):
+            np.testing.assert_allclose(packed["v"], np.exp(x), rtol=2e-15)
+
+
 def mismatched(o):
     o.A = o.A + o.B
 
