@@ -7,6 +7,7 @@ to the virtual-time simulation, trial for trial and byte for byte.
 import copy
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -35,6 +36,9 @@ CHUNK_STEPS = 50_000  # over all the trials that are in memory at once
 LONGEST_TRIAL = 2_000_000
 STOCHASTIC, THRESHOLD, PERIODIC = range(3)
 SENT, FORCED, SQUARED_ERROR, POSITION_ERROR, NEES, ITERATIONS = range(6)
+
+# Two threads that draw at once pass the GIL to and fro. In turns, one draws while the others filter.
+_drawing = threading.Lock()
 
 kernel(stochastic_fires)
 kernel(threshold_fires)
@@ -263,6 +267,7 @@ def tally_trials(scenarios: Sequence[Scenario], trials: range, by_step: bool = F
         vehicle = None
         for i, scenario in enumerate(scenarios):
             if vehicle != (vehicle := (scenario.model, scenario.seed, scenario.steps)):
-                draws = draw(scenario, trials[first : first + chunk])
+                with _drawing:
+                    draws = draw(scenario, trials[first : first + chunk])
             totals[i] = added([totals[i], experiment(scenario).tally(draws, by_step)])
     return totals
