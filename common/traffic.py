@@ -134,12 +134,18 @@ class Baseline:
 
     def after(self, samples: int) -> tuple[Traffic, Traffic]:
         up, down = self._up, self._down
-        payload = samples * self._size + 2 * widening_up_to(samples)
-        tcp, headers = payload + samples * self.transport.framing, samples * HEADER_BYTES
+        wire_up, wire_down = self.wire_bytes_after(samples)
+        tcp = wire_up - up.wire_bytes - samples * HEADER_BYTES
+        payload = tcp - samples * self.transport.framing
         return (
-            Traffic(up[0] + samples, up[1] + payload, up[2] + tcp, up[3] + tcp + headers),
-            Traffic(down[0], down[1], down[2], down[3] + headers),
+            Traffic(up.messages + samples, up.payload_bytes + payload, up.tcp_bytes + tcp, wire_up),
+            down._replace(wire_bytes=wire_down),
         )
+
+    def wire_bytes_after(self, samples: int) -> tuple[int, int]:
+        """Up and down. A message holds two numbers that widen: its step and its sequence number."""
+        up = samples * (self._size + self.transport.framing + HEADER_BYTES) + 2 * widening_up_to(samples)
+        return self._up.wire_bytes + up, self._down.wire_bytes + samples * HEADER_BYTES
 
 
 def describe_cost(up: float, down: float, baseline: float) -> str:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from common.arrays import Matrix, Vector, covariance
+from common.arrays import Matrix, covariance
 from common.limits import MAX_LEVEL
 from common.settings import TriggerSettings
 
@@ -14,14 +14,14 @@ LEVELS_PER_OCTAVE = 16
 LEVELS_PER_SEND = 10
 
 
-def stochastic_fires(error: Vector, Y: Matrix, zeta: float) -> bool:
-    """The paper's rule: stay silent when ζ ≤ exp(−½ eᵀ Y e)."""
-    return zeta > math.exp(-0.5 * float(error @ Y @ error))
+def stochastic_fires(surprise: float, m: int, zeta: float) -> bool:
+    """The paper's rule. `surprise` is eᵀ Y e, for the error e of m values against the reference."""
+    return zeta > math.exp(-0.5 * surprise)
 
 
-def threshold_fires(error: Vector, Y: Matrix, zeta: float) -> bool:
+def threshold_fires(surprise: float, m: int, zeta: float) -> bool:
     """‖e‖ > radius, for the Y that `trigger_matrix` gives."""
-    return float(error @ Y @ error) > len(error) + 2
+    return surprise > m + 2
 
 
 # The triggers whose silence says something. `periodic` and `always` need no reference.

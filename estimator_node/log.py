@@ -71,10 +71,8 @@ class EstimatorLog:
         time = microseconds(now + self._clock_offset)
         cells = b"%b,%d,%b" % (start, step, EVIDENCE_NAMES[evidence].encode())
         estimates.row(cells, [time, microseconds(now - due) if now > due else 0.0, *estimate, *weights, *place])
-        (up, down), baseline = service.traffic(), service.baseline(step)
-        self._bandwidth.row(
-            start, [step, *up, *down, baseline[0].wire_bytes, baseline[1].wire_bytes, *_counts(service, step)]
-        )
+        (up, down), counts = service.traffic(), _counts(service, step)
+        self._bandwidth.row(start, [step, *up, *down, *service.baseline.wire_bytes_after(counts[0]), *counts])
         if self._offer:
             n = len(session.F)
             covariance = np.reshape(estimate[n : n + n * n], (n, n)).tolist()
@@ -92,7 +90,7 @@ class EstimatorLog:
         facts = closing_facts(service)
         self._files.note("closed", how=how, **facts)
         self.counts.update({key: facts[key] for key in ("steps", *_COUNTS)}, sessions=1)
-        flows = (*service.traffic(), *service.baseline(service.track.closed))
+        flows = (*service.traffic(), *service.baseline.after(facts["samples"]))
         self.traffic = [total.plus(flow) for total, flow in zip(self.traffic, flows, strict=True)]
         if how not in ("finished", "estimator stopped"):
             self._warn(f"{service.session.name}: {how}")

@@ -8,7 +8,7 @@ import zmq
 from common.connection import Connection
 from common.process import Stop
 from common.runlog import FLUSH_SECONDS
-from common.sockets import MORE, NOW, Socket, has_message, milliseconds, source_of
+from common.sockets import MORE, NOW, Socket, milliseconds, source_of
 from common.traffic import CURVE, PLAIN, Meter
 from estimator_node.estimator import Estimator
 from estimator_node.service import Peer
@@ -71,16 +71,16 @@ class Server:
     def _read_backlog(self, until: float) -> bool:
         """Reads, and says whether more is waiting. A flood is no backlog: it must not hold up the others' steps."""
         dropped = self._estimator.dropped.total()
-        self._read(until)
-        return has_message(self._socket) and self._estimator.dropped.total() - dropped < FLOOD_DROPS
+        return self._read(until) and self._estimator.dropped.total() - dropped < FLOOD_DROPS
 
-    def _read(self, until: float) -> None:
+    def _read(self, until: float) -> bool:
+        """Says whether the time ran out before the messages did."""
         socket, estimator = self._socket, self._estimator
         while True:
             try:
                 route = socket.recv(NOW)
             except zmq.Again:
-                return
+                return False
             frame = socket.recv(copy=False)
             now = time.monotonic()
             if frame.more:
@@ -91,7 +91,7 @@ class Server:
                 estimator.receive(self._peer(route, frame), frame.bytes, now)
                 self._send()
             if now > until:
-                return
+                return True
 
     def _peer(self, route: bytes, frame: zmq.Frame) -> SocketPeer:
         # A routing id proves nothing: a peer is the same only on the same connection, with the same key.

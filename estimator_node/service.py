@@ -32,7 +32,7 @@ class Service:
     """A track, with its connection and its accounts."""
 
     def __init__(self, track: Track, baseline: Baseline, drop_after: int, now: float) -> None:
-        self.track, self.session, self._baseline = track, track.session, baseline
+        self.track, self.session, self.baseline = track, track.session, baseline
         self.uses_keys = baseline.transport is CURVE
         self.peer: Peer | None = None
         self.dropped: Counter[str] = Counter()
@@ -65,9 +65,6 @@ class Service:
     def samples(self, step: int) -> int:
         """How many steps up to this one had a sample, as far as the sensor has told."""
         return max(step - self.session.first_step + 1 - self.track.counts["no fix"], 0)
-
-    def baseline(self, step: int) -> tuple[Traffic, Traffic]:
-        return self._baseline.after(self.samples(step))
 
     def attach(self, peer: Peer | None) -> None:
         if self.peer:

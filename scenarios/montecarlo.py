@@ -85,11 +85,11 @@ def vector_at(values: Matrix, trial: int, k: int, like: Vector) -> Vector:
 @kernel
 def observe(sending: Sending, evidence: Evidence, reference: Vector, z: Vector, zeta: float, silence: int) -> bool:
     """Sets the step's evidence as the sensor and the track would. Says whether the send was forced."""
-    fires = False
+    fires, surprise = False, float((z - reference) @ sending.Y @ (z - reference))
     if sending.kind == STOCHASTIC:
-        fires = stochastic_fires(z - reference, sending.Y, zeta)
+        fires = stochastic_fires(surprise, len(z), zeta)
     elif sending.kind == THRESHOLD:
-        fires = threshold_fires(z - reference, sending.Y, zeta)
+        fires = threshold_fires(surprise, len(z), zeta)
     if fires or silence >= sending.longest_silence:
         evidence.kind, evidence.value, evidence.spread = MEASUREMENT, z, 0.0 * sending.spread
         return not fires and sending.kind != PERIODIC

@@ -4,6 +4,7 @@ The rule that keeps silence meaningful: a sensor that does not hold the agreed r
 So does one that has been silent for `max_silence` steps, or that has just had no fix. These sends are forced.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Literal
 
@@ -85,8 +86,8 @@ class Sender:
         elif reference is None or self._in_gap:
             decision = "forced"
         else:
-            Y = self._Y * scale_at(reference.level) if reference.level else self._Y
-            fires = self._fires(np.subtract(z, reference.value), Y, zeta)
+            error = np.array([*map(operator.sub, z, reference.value)])
+            fires = self._fires(scale_at(reference.level) * float(error.dot(self._Y).dot(error)), len(z), zeta)
             decision = "sent" if fires else "forced" if overdue else "silent"
         self._in_gap = False
         self._level = level_after(self._level, self._session.rate, samples=1, sends=decision != "silent")

@@ -69,9 +69,9 @@ class ModelVehicle(Source):
         self.model = dataclasses.replace(model, x0=trajectory.first_guesses[0])
         self.period, self.last_step = scenario.model.period, scenario.steps or PAPER_STEPS
         self._samples = (
-            Sample(z.tolist(), truth.tolist())
+            Sample(z, truth)
             for block in trajectory.blocks(self.last_step)
-            for z, truth in zip(block.z[0], block.truth[0], strict=True)
+            for z, truth in zip(block.z[0].tolist(), block.truth[0].tolist(), strict=True)
         )
 
     def sample(self, step: int) -> Sample:

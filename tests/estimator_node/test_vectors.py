@@ -52,6 +52,7 @@ def test_the_trigger_makes_the_same_decisions_in_closed_loop(path):
     vector = json.loads(path.read_text())
     estimator, Y = filter_for(vector), np.array(vector["settings"]["Y"])
     for step in vector["steps"]:
-        fires = stochastic_fires(step["z"] - estimator.predicted_measurement, Y, step["zeta"])
+        error = step["z"] - estimator.predicted_measurement
+        fires = stochastic_fires(error @ Y @ error, len(error), step["zeta"])
         assert fires == (step["evidence"]["kind"] == "measurement")
         apply(estimator, step["evidence"], Y)
