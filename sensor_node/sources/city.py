@@ -26,6 +26,8 @@ LARGEST_BEND = 0.3  # radians over one stretch of road
 DRIFT_METRES, DRIFT_SECONDS = 1.2, 60.0  # the slow error that the atmosphere and the orbits cause
 OUTLIER_METRES = 15.0  # the median; they are log-normal
 OUTLIER_SECONDS = 1.5  # how long one reflection lasts, on average
+# The error of coasting grows with the square of the time, so one long tunnel would outweigh the rest of a drive.
+LONGEST_DROPOUT_SECONDS = 8.0
 
 
 class Sky(NamedTuple):
@@ -108,14 +110,14 @@ def _intentions(rng: random.Random) -> Iterator[tuple[complex, float]]:
 
 
 def _skies(rng: random.Random, period: float) -> Iterator[Sky]:
-    chances = [sky.chance for sky in SKIES]
     sky, seconds_left = OPEN, OPEN.mean_seconds
     while True:
         yield sky
         seconds_left -= period
         while seconds_left <= 0.0:
-            (sky,) = rng.choices(SKIES, chances)
-            seconds_left += rng.expovariate(1 / sky.mean_seconds)
+            (sky,) = rng.choices(SKIES, [after.chance * (sky.has_fix or after.has_fix) for after in SKIES])
+            seconds = rng.expovariate(1 / sky.mean_seconds)
+            seconds_left += seconds if sky.has_fix else min(seconds, LONGEST_DROPOUT_SECONDS)
 
 
 def _errors(skies: Iterator[Sky], rng: random.Random, period: float) -> Iterator[tuple[bool, complex]]:
