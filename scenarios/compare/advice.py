@@ -26,13 +26,13 @@ class Advisor:
 
     def headline(self, error: float) -> list[str]:
         best = self.recommended(error)
-        lead = f"For an error up to {self._length(error)}, use"
+        lead = f"For an error up to {self._length(error)}, the cheapest way gives"
         if best["position_rmse"] > error:
-            lead = f"Nothing tried reaches {self._length(error)}. The nearest is"
+            lead = f"Nothing tried reaches {self._length(error)}. The nearest gives"
         all_error, all_bytes = self.always["position_rmse"], self.always["wire_bytes"]
         lines = [
             f"Sending every sample gives {self._length(all_error)} for {all_bytes:,.0f} bytes.",
-            f"{lead} {as_flags(best)}: {self._outcome(best)}.",
+            f"{lead} {self._outcome(best)}. Use {as_flags(best)}",
         ]
         for name, family in (("The best periodic sender", PERIODIC), ("The paper's scheme", PAPER)):
             rival = self.cheapest(error, family)

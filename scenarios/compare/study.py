@@ -74,7 +74,7 @@ def run_comparison(
     caption = f"Two-way wire bytes, modelled, over {steps:,} steps; the mean of {trials:,} trials."
     plot = saved_picture(_plot(rows, intervals, best, unit), caption, folder, "error_against_bytes")
     sections = [
-        Section("", [*advice, "Those settings are in recommended.toml."], pictures=[plot]),
+        Section("", [*advice, "The recommended scenario is recommended.toml."], pictures=[plot]),
         Section("The cheapest way for other errors", advisor.ladder()),
         Section("All that was tried", tables=[_table(rows, advisor)]),
         Section("Scenario", listing=to_toml(scenario)),
@@ -90,7 +90,7 @@ def run_comparison(
     write_summary(folder, summary)
     lines = [
         *advice,
-        f"Those settings are in {folder / 'recommended.toml'}",
+        f"The recommended scenario is {folder / 'recommended.toml'}",
         "",
         "The cheapest way for other errors:",
     ]

@@ -61,7 +61,7 @@ def reproduce(
         ),
         Section("Scenario", listing=to_toml(scenario)),
     ]
-    write_text(folder / "report.html", render("The paper, reproduced", sections))
+    write_text(folder / "report.html", render("The paper's experiments", sections))
     summary = {"format": FORMAT, "trials": trials, "quick": quick, "claims": claims}
     write_summary(folder, summary)
     return summary, [*(f"{j.verdict:<19}{j.claim}" for j in judgements), gist], folder
