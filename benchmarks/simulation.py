@@ -1,11 +1,17 @@
-"""Steps a second of the virtual-time simulation on one core, set-up and scoring included."""
+"""Steps a second of the virtual-time simulation on one core, set-up and scoring included.
 
-import time
+FilterPy's bare Kalman step takes turns with it, to show how quick the machine is at that moment.
+"""
 
+import functools
+
+import numpy as np
+
+from benchmarks.kernels import filterpy, timed
 from common.scenario import read_values, resolve
 from scenarios.batches import Workers, evaluate
 
-TRIALS, ROUNDS = 50, 5
+TRIALS, ROUNDS = 20, 15
 LINKS = {
     "30% uplink loss": ["link.up.loss=0.3"],
     "20% loss, delay 1.3, jitter 0.4": ["link.loss=0.2", "link.delay=1.3", "link.jitter=0.4"],
@@ -21,12 +27,9 @@ LINKS = {
 
 def main() -> None:
     for name, overrides in LINKS.items():
-        scenario, seconds = resolve(read_values("paper", overrides)), []
-        for _ in range(ROUNDS):
-            began = time.perf_counter()
-            evaluate([scenario], TRIALS, Workers(1))
-            seconds.append(time.perf_counter() - began)
-        print(f"{name:<36}{TRIALS * 150 / min(seconds):8,.0f} steps a second")
+        work = functools.partial(evaluate, [resolve(read_values("paper", overrides))], TRIALS, Workers(1))
+        ours, peer = np.min([(timed(work, TRIALS * 150), filterpy()) for _ in range(ROUNDS)], axis=0)
+        print(f"{name:<36}{1e6 / ours:8,.0f} steps a second; a step takes {ours / peer:.1f} of FilterPy's")
 
 
 if __name__ == "__main__":
