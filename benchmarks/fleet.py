@@ -15,8 +15,8 @@ from benchmarks.processes import Command, start_estimator
 from scenarios.logs import read_run
 from scenarios.scoring import added, score
 
-SECONDS = 30
-FLEETS = ["100x1", "1000x1", "2000x1", "500x10"]
+SECONDS = 70  # long enough to fill the replay window at 1 Hz
+FLEETS = ["100x1", "1000x1", "2000x1", "2200x1", "400x10", "500x10"]
 
 
 def measure(sensors: int, hertz: int, folder: Path) -> str:

@@ -19,7 +19,7 @@ from sensor_node.session import describe, new_session_id
 from sensor_node.sources import open_source
 
 FILES_PER_SENSOR = 3  # ZeroMQ's mailbox, the connection, and our copy of it
-HELLOS_PER_SECOND = 300
+HELLOS_PER_SECOND = 150  # Any faster, and the greetings make late the steps of those that have started.
 SET_UP_SECONDS = 0.0003  # for each sensor, before the first one starts
 
 
