@@ -71,7 +71,7 @@ class EstimatorLog:
         time = microseconds(now + self._clock_offset)
         cells = b"%b,%d,%b" % (start, step, EVIDENCE_NAMES[evidence].encode())
         estimates.row(cells, [time, microseconds(now - due) if now > due else 0.0, *estimate, *weights, *place])
-        (up, down), counts = service.traffic(), _counts(service, step)
+        (up, down), counts = service.traffic(), _counts(service)
         self._bandwidth.row(start, [step, *up, *down, *service.baseline.wire_bytes_after(counts[0]), *counts])
         if self._offer:
             n = len(session.F)
@@ -119,9 +119,9 @@ class EstimatorLog:
         }
 
 
-def _counts(service: Service, step: int) -> tuple[int, ...]:
+def _counts(service: Service) -> tuple[int, ...]:
     track = service.track
-    return service.samples(step), track.counts["received"], track.ledger.sequences.lost, track.counts["late"]
+    return track.samples, track.counts["received"], track.ledger.sequences.lost, track.counts["late"]
 
 
 def closing_facts(service: Service) -> dict[str, Any]:
@@ -130,7 +130,7 @@ def closing_facts(service: Service) -> dict[str, Any]:
         "sensor": service.session.name,
         "session": service.session.id,
         "steps": track.closed - service.session.first_step + 1,
-        **dict(zip(_COUNTS, _counts(service, track.closed), strict=True)),
+        **dict(zip(_COUNTS, _counts(service), strict=True)),
         "stale": track.counts["stale"],
         "dropped": dict(service.dropped),
         "uplink": up._asdict(),

@@ -62,10 +62,6 @@ class Service:
         self.from_kernel = self.peer.meter.from_kernel
         return (up.plus(self._earlier[0]), down.plus(self._earlier[1])) if self._has_reconnected else (up, down)
 
-    def samples(self, step: int) -> int:
-        """How many steps up to this one had a sample, as far as the sensor has told."""
-        return max(step - self.session.first_step + 1 - self.track.counts["no fix"], 0)
-
     def attach(self, peer: Peer | None) -> None:
         if self.peer:
             self._earlier, self._has_reconnected, self.peer.service = self.traffic(), True, None

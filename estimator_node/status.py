@@ -68,7 +68,7 @@ def status_view(estimator: Estimator, pattern: str) -> RenderableType:
 
 def _cells(service: Service) -> list[str]:
     track, (up, down) = service.track, service.traffic()
-    baseline = sum(service.baseline.wire_bytes_after(service.samples(track.closed)))
+    baseline = sum(service.baseline.wire_bytes_after(track.samples))
     counts = (track.closed, track.counts["received"], track.ledger.sequences.lost, track.counts["late"])
     state = "done" if service.has_said_bye else "stale" if track.is_stale else "live"
     return [state, *(f"{count:,}" for count in (*counts, up.wire_bytes, down.wire_bytes, baseline))]

@@ -50,6 +50,7 @@ class Track:
             loss_hides_reference=session.feedback == "none",
         )
 
+        self._vouched = self.closed  # the newest step that a message or a trusted silence accounts for
         self._settings = settings
         self._clock = ArrivalClock(session.period / session.speed, session.lookahead)
         self._history: deque[tuple[bytes, bytes]] = deque()  # each closed step's state before, and its evidence
@@ -70,6 +71,11 @@ class Track:
     @property
     def is_stale(self) -> bool:
         return not self.is_connected or self.ledger.is_stale(self.closed)
+
+    @property
+    def samples(self) -> int:
+        """The steps known to have had a sample. Nothing is assumed of a sensor that is in a gap, or gone."""
+        return max(self._vouched - self.session.first_step + 1 - self.counts["no fix"], 0)
 
     def start(self, first_arrival: float) -> None:
         """The sensor has said when its first step is due."""
@@ -92,6 +98,7 @@ class Track:
             Heard(step, message.sequence, message.missed, z is not None), is_late=step <= self.closed
         )
         self._clock.observe(step, now)
+        self._vouched = max(self._vouched, step)
         self.counts["no fix"] += message.missed + (z is None)
         self.counts["received"] += z is not None
         if step <= self.closed:
@@ -111,6 +118,8 @@ class Track:
         if bye.sent - self.ledger.newest.sequence > bye.last_step - self.ledger.newest.step:
             raise PeerError("inconsistent", "a bye that counts more messages than steps")
         self.last_step = bye.last_step
+        if self.ledger.newest.has_fix:
+            self._vouched = bye.last_step
         all_heard = bye.sent == self.ledger.newest.sequence
         self.ledger.sequences.sent(bye.sent)
         if not self._clock.is_running:
@@ -158,6 +167,8 @@ class Track:
         self._history.append((self.filter.snapshot(), evidence))
         self.filter.advance(evidence)
         self.closed = step
+        if kind == SILENCE:
+            self._vouched = max(self._vouched, step)
         self.published_out.append(
             Published(step, kind, self.filter.estimate.tolist(), self.filter.weights.tolist(), due)
         )

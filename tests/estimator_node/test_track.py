@@ -134,3 +134,26 @@ def test_a_clock_that_runs_fast_or_slow_makes_nothing_late(drift, every, steps):
         bench.send(peer, Measurement(step, sequence, [10.0 * step, 0.0]), at=step * (1 + drift))
         assert peer.service.track.deadline - (step + 1) * (1 + drift) == pytest.approx(0.5, abs=0.12)
     assert peer.service.track.counts["late"] == 0
+
+
+def test_a_sensor_that_has_gone_adds_nothing_to_the_baseline():
+    bench = Bench()
+    peer = bench.join()
+    track = peer.service.track
+    bench.send(peer, measurement(1), at=1)
+    bench.run_to(4)
+    bench.estimator.disconnect(peer)
+    bench.run_to(20)
+    assert (track.closed, track.samples) == (19, 3)
+
+
+@pytest.mark.parametrize("trigger", [{}, {"trigger": "always", "Y": None}])
+def test_a_gap_adds_nothing_to_the_baseline(trigger):
+    bench = Bench()
+    peer = bench.join(**trigger)
+    bench.send(peer, measurement(1), at=1)
+    bench.send(peer, NoFix(2, 2), at=2)
+    bench.run_to(30)
+    assert peer.service.track.samples == 1
+    bench.send(peer, Measurement(31, 3, [310.0, 0.0], missed=28), at=31)
+    assert peer.service.track.samples == 2
