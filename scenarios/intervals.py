@@ -41,3 +41,11 @@ def interval(measured: Measured, confidence: float = 0.95) -> Interval:
         return Interval(value, math.nan, math.nan)
     half = float(stdtrit(len(others) - 1, 0.5 + confidence / 2) * others.std() * math.sqrt(len(others) - 1))
     return Interval(value, value - half, value + half)
+
+
+def positive_interval(measured: Measured) -> Interval:
+    """For a figure that cannot be negative. Taken on its logarithm, a wide interval stays above zero."""
+    if not (measured > 0).all():
+        return interval(measured)
+    _, low, high = np.exp(interval(np.log(measured))).tolist()
+    return Interval(float(measured[0]), low, high)

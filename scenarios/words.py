@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from common.settings import FilterSettings
 from common.traffic import describe_cost
 from sensor_node.node import skipped_in_words
 
@@ -35,20 +36,26 @@ def _sending(summary: dict[str, Any]) -> str:
     trials = f", as a mean over {summary['trials']:,} trials" if summary["trials"] > 1 else ""
     if summary["send_rate"] is None:
         return "No sample was taken."
-    return f"{who} sent {summary['send_rate']:.1%} of the samples in {number(summary['steps'])} steps{trials}."
+    steps = number(summary["steps"]) + (" step" if summary["steps"] == 1 else " steps")
+    return f"{who} sent {summary['send_rate']:.1%} of the samples in {steps}{trials}."
 
 
 def _error(summary: dict[str, Any]) -> str:
     if summary["position_rmse"] is None:
-        return "The error is not known: that needs a true track, and the logs of both nodes."
+        needed = "the logs of both nodes" if summary["unpublished"] is None else "a true track"
+        return f"The error is not known: that needs {needed}."
     unit = "" if summary.get("own_model") else " m"
     words = f"Position error: {number(summary['position_rmse'])}{unit} RMS"
     words += f", against {number(summary['raw_rmse'])}{unit} for the raw samples." if summary["raw_rmse"] else "."
     if summary["rmse"] is not None:
         words += f" RMSE over all states: {number(summary['rmse'])}; mean NEES: {number(summary['nees'])}."
-    if (summary["position_rmse_now"] or 0) > 1.02 * summary["position_rmse"]:
+    if waiting_matters(summary):
         words += f" With the wait for estimates counted in: {number(summary['position_rmse_now'])}{unit}."
     return words
+
+
+def waiting_matters(summary: dict[str, Any]) -> bool:
+    return bool((summary["position_rmse_now"] or 0) > 1.02 * summary["position_rmse"])
 
 
 def _link(summary: dict[str, Any]) -> str:
@@ -67,7 +74,12 @@ def _cost(summary: dict[str, Any]) -> str:
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:
+    used, named = summary.get("filter"), summary.get("filter_in_scenario")
     return [
+        f"The estimator ran {used}, and the sensor's scenario names {named}. To choose a filter, give it the scenario."
+        if used and named not in (None, used, FilterSettings().name)
+        else "",
+        f"Sessions that ended with no goodbye: {summary['unfinished']:,}." if summary.get("unfinished") else "",
         f"{number(summary['unpublished'])} steps got no estimate." if summary["unpublished"] else "",
         skipped_in_words(summary.get("skipped", {})),
         f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."

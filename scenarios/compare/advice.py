@@ -4,7 +4,7 @@ from typing import Any
 
 from scenarios.compare.candidates import ALWAYS, PAPER, PERIODIC
 from scenarios.report.tables import label
-from scenarios.words import number
+from scenarios.words import number, waiting_matters
 
 Row = dict[str, Any]  # a summary, with its `family`, and its settings under `point`
 
@@ -15,7 +15,14 @@ USUAL_ALLOWANCE = 1.25
 class Advisor:
     def __init__(self, rows: list[Row], unit: str) -> None:
         self._rows, self._unit = rows, unit
-        self.always = next(row for row in rows if row["family"] == ALWAYS)
+
+    @property
+    def always(self) -> Row:
+        return next(row for row in self._rows if row["family"] == ALWAYS)
+
+    @property
+    def other_errors(self) -> list[float]:
+        return [allowance * self.always["position_rmse"] for allowance in ALLOWANCES]
 
     def cheapest(self, error: float, family: str | None = None) -> Row | None:
         rows = [row for row in self._rows if row["position_rmse"] <= error and family in (None, row["family"])]
@@ -44,7 +51,7 @@ class Advisor:
 
     def ladder(self) -> list[str]:
         """The cheapest way for each of several errors."""
-        choices = [self.recommended(allowance * self.always["position_rmse"]) for allowance in ALLOWANCES]
+        choices = [self.recommended(error) for error in self.other_errors]
         distinct = [row for i, row in enumerate(choices) if row not in choices[:i]]
         return [f"{self._outcome(row)}: {as_flags(row)}" for row in distinct]
 
@@ -53,8 +60,9 @@ class Advisor:
 
     def _outcome(self, row: Row) -> str:
         saving = self.saving(row)
-        cost = f"saves {saving:.0%} of the bytes" if saving >= 0 else f"costs {-saving:.0%} more bytes"
-        return f"{self._length(row['position_rmse'])}, and {cost}"
+        cost = f"saves {abs(saving):.0%} of the bytes" if saving > -0.005 else f"costs {-saving:.0%} more bytes"
+        wait = f" ({self._length(row['position_rmse_now'])} with the wait counted in)" if waiting_matters(row) else ""
+        return f"{self._length(row['position_rmse'])}{wait}, and {cost}"
 
     def _length(self, error: float) -> str:
         return number(error) + self._unit

@@ -35,6 +35,8 @@ def candidates(scenario: Scenario, quick: bool) -> Iterator[Candidate]:
         yield Candidate(
             family, {"filter.name": name, "feedback.mode": mode, "trigger.kind": "stochastic", "trigger.y": y}
         )
+    if scenario.filter.name not in ("etvbf", "imm", "known-noise"):
+        yield Candidate("as given", {"filter.name": scenario.filter.name})
     for y in () if quick else scales:
         settings = {
             "feedback.mode": "none",

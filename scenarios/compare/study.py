@@ -1,6 +1,6 @@
 """Runs the comparison, and writes its plot, numbers and recommended scenario."""
 
-import math
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,21 +11,21 @@ from common.errors import InputError
 from common.runlog import FORMAT, results_folder, write_text, writing
 from common.scenario import Values, resolve, to_toml
 from common.settings import Scenario
-from scenarios.batches import Workers, evaluate
+from scenarios.batches import Workers
 from scenarios.compare.advice import USUAL_ALLOWANCE, Advisor, Row, as_flags
 from scenarios.compare.candidates import ALWAYS, candidates
 from scenarios.compare.smoother import smoothed
+from scenarios.compare.trials import CLOSER_LOOK, confirm, measure, usual_trials
 from scenarios.intervals import Interval
+from scenarios.link import impairments
 from scenarios.report.page import Section, Table, render, saved_picture
 from scenarios.report.style import band, legend_below, log_scale, new_plot
-from scenarios.report.tables import intervals_of, tidy_row, write_csv
+from scenarios.report.tables import tidy_row, write_csv
 from scenarios.results import has_own_model, write_summary
-from scenarios.scoring import added, summary_of
 from scenarios.virtual import Trial
 from scenarios.words import number
 from sensor_node.sources.recorded import recording_of
 
-STEPS_FOR_EACH = 6_000
 NO_TRUTH = (
     "This track has no ground truth, so errors are measured against an RTS-smoothed track from all its fixes. "
     "They leave out any error that the fixes share."
@@ -45,25 +45,31 @@ def run_comparison(
     scenario = resolve(request.values)
     first = Trial(scenario, 0)
     steps = first.source.last_step or 1
-    trials = request.trials or min(math.ceil(STEPS_FOR_EACH / steps), 200)
+    trials = request.trials or usual_trials(steps)
     folder = results_folder(out, "compare", overwrite)
 
     base = request.values | {"trigger.rate": None}
     stand_in = _stand_in_for_truth(scenario, folder)
     measured = {key: value for key, value in base.items() if not (stand_in and key.startswith("track."))} | stand_in
-    tried = list(candidates(scenario, request.quick))
-    results = evaluate([resolve(measured | candidate.settings) for candidate in tried], trials, workers)
-    rows = [
-        summary_of(added(b)) | {"family": c.family, "point": c.settings} for b, c in zip(results, tried, strict=True)
-    ]
+    rows, intervals = found = measure(measured, list(candidates(scenario, request.quick)), trials, workers)
     if any(row["position_rmse"] is None for row in rows):
         raise InputError("no step had both an estimate and a true position, so there is no error to compare")
-    intervals = [intervals_of(batches) for batches in results]
 
     unit = "" if has_own_model(first.session) else " m"
     advisor = Advisor(rows, unit)
+    is_lossy = any(way.loss or way.outages for way in impairments(scenario.link))
+    most_trials = CLOSER_LOOK * trials if is_lossy and not request.trials else trials
+    confirm(measured, found, lambda: advisor.always, most_trials, workers)
     error = request.error or USUAL_ALLOWANCE * advisor.always["position_rmse"]
+    for limit in (error, *advisor.other_errors):
+        confirm(measured, found, functools.partial(advisor.recommended, limit), most_trials, workers)
     best, advice = advisor.recommended(error), [NO_TRUTH] * bool(stand_in) + advisor.headline(error)
+    if is_lossy:
+        _, low, high = map(number, intervals[rows.index(best)]["position_rmse"])
+        advice.append(
+            f"Loss makes errors scatter. The recommended way's 95% interval is {low} to {high}{unit}, "
+            f"from {most_trials:,} trials; ways that were never in the lead got {trials:,}."
+        )
     write_text(folder / "scenario.toml", to_toml(scenario))
     write_text(folder / "recommended.toml", to_toml(resolve(base | best["point"])))
     write_csv(
@@ -71,10 +77,10 @@ def run_comparison(
         ({"family": r["family"]} | tidy_row(r, i) for r, i in zip(rows, intervals, strict=True)),
     )
 
-    caption = f"Two-way wire bytes, modelled, over {steps:,} steps; the mean of {trials:,} trials."
+    caption = f"Two-way wire bytes, modelled, over {steps:,} steps; the mean of at least {trials:,} trials."
     plot = saved_picture(_plot(rows, intervals, best, unit), caption, folder, "error_against_bytes")
     sections = [
-        Section("", [*advice, "The recommended scenario is recommended.toml."], pictures=[plot]),
+        Section("", [*advice, "The recommended scenario, for both nodes, is recommended.toml."], pictures=[plot]),
         Section("The cheapest way for other errors", advisor.ladder()),
         Section("All that was tried", tables=[_table(rows, advisor)]),
         Section("Scenario", listing=to_toml(scenario)),
@@ -90,7 +96,7 @@ def run_comparison(
     write_summary(folder, summary)
     lines = [
         *advice,
-        f"The recommended scenario is {folder / 'recommended.toml'}",
+        f"The recommended scenario, for both nodes, is {folder / 'recommended.toml'}",
         "",
         "The cheapest way for other errors:",
     ]
@@ -137,10 +143,11 @@ def _table(rows: list[Row], advisor: Advisor) -> Table:
     cells = [
         [
             row["family"],
-            *map(number, (row["position_rmse"], row["send_rate"], row["wire_bytes"])),
+            *(number(row[key]) for key in ("trials", "position_rmse", "send_rate", "wire_bytes")),
             f"{advisor.saving(row):.0%}",
             as_flags(row),
         ]
         for row in rows
     ]
-    return Table(["way", "position error", "share sent", "wire bytes", "saved", "settings"], cells, text_columns=(0, 5))
+    columns = ["way", "trials", "position error", "share sent", "wire bytes", "saved", "settings"]
+    return Table(columns, cells, text_columns=(0, 6))

@@ -7,7 +7,7 @@ from typing import Any
 
 from common.runlog import text_cell, write_text
 from common.traffic import Traffic
-from scenarios.intervals import Interval, interval, measure, resampled
+from scenarios.intervals import Interval, measure, positive_interval, resampled
 from scenarios.scoring import FIGURES, Tally, plain
 
 WITH_INTERVALS = ("rmse", "position_rmse", "rmse_now", "position_rmse_now", "nees", "send_rate", "wire_bytes")
@@ -15,7 +15,7 @@ WITH_INTERVALS = ("rmse", "position_rmse", "rmse_now", "position_rmse_now", "nee
 
 def intervals_of(batches: Sequence[Tally]) -> dict[str, Interval]:
     tally = resampled(batches)
-    return {name: interval(measure(name, tally)) for name in WITH_INTERVALS}
+    return {name: positive_interval(measure(name, tally)) for name in WITH_INTERVALS}
 
 
 def tidy_row(summary: dict[str, Any], intervals: dict[str, Interval]) -> dict[str, Any]:

@@ -3,7 +3,12 @@ import pytest
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
+from common.scenario import read_values
+from scenarios.batches import Workers
+from scenarios.compare.advice import Advisor
+from scenarios.compare.candidates import ALWAYS, PERIODIC, Candidate
 from scenarios.compare.smoother import VAGUE, smoothed, smoothed_with
+from scenarios.compare.trials import confirm, measure
 from tests.support import etvbf, sets, summary, write_track
 
 
@@ -46,3 +51,14 @@ def test_with_no_truth_and_an_error_out_of_reach_it_says_so(tmp_path, drive):
     assert "RTS-smoothed" in out
     assert "Nothing tried reaches 0.01 m" in out
     assert str(track) in (tmp_path / "out/recommended.toml").read_text()
+
+
+def test_under_loss_a_lucky_choice_is_found_out():
+    values = read_values("paper", ["steps=20", "link.loss=0.2", "link.burst=4"])
+    tried = [Candidate(ALWAYS, {"trigger.kind": "always"}), Candidate(PERIODIC, {"trigger.kind": "periodic"})]
+    found = measure(values, tried, 2, Workers(1))
+    found.rows[1]["position_rmse"] = 0.1
+    advisor = Advisor(found.rows, " m")
+    confirm(values, found, lambda: advisor.recommended(1.0), 20, Workers(1))
+    assert (advisor.recommended(1.0)["family"], advisor.recommended(1.0)["trials"]) == (ALWAYS, 20)
+    assert all(0 < interval["position_rmse"].low < interval["position_rmse"].high for interval in found.intervals)
