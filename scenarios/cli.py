@@ -1,5 +1,6 @@
 """The `etvbf` command. Each subcommand imports what it needs when it runs, so that all start quickly."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -72,8 +73,11 @@ def run(
     from scenarios.live import check_live, run_live
 
     settings = resolve(read_values(scenario, overrides, track))
-    check_live(settings, speed)
+    seconds = check_live(settings, speed)
     folder = results_folder(out, "run", overwrite)
+    if sys.stderr.isatty():
+        length = f" for about {seconds:,.0f} s" if seconds else ""
+        click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
     run_live(settings, folder, speed, sensors, publish)
     _report([folder], folder, None, as_json)
 

@@ -72,12 +72,14 @@ def end_with_parent() -> None:
         ctypes.CDLL(None).prctl(1, int(signal.SIGTERM))  # PR_SET_PDEATHSIG, which also covers kill -9
 
 
-def check_live(scenario: Scenario, speed: float) -> None:
-    """Finds bad input before a folder is made or a process started."""
+def check_live(scenario: Scenario, speed: float) -> float | None:
+    """Finds bad input before a folder is made or a process started. Returns the run's seconds, if they are known."""
     if scenario.filter.name == "known-noise":
         raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation")
-    if scenario.track.file != "-":
-        describe(scenario, open_source(scenario), "sensor", speed, 0)
+    if scenario.track.file == "-":
+        return None
+    session = describe(scenario, open_source(scenario), "sensor", speed, 0)
+    return session.last_step and session.last_step * session.period / speed
 
 
 def run_live(

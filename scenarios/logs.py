@@ -1,6 +1,7 @@
 """Reads the nodes' logs back, and joins them by sensor, session and step."""
 
 import csv
+import functools
 import json
 import math
 import re
@@ -18,6 +19,8 @@ from common.arrays import Matrix, Vector
 from common.errors import InputError
 from common.messages import Session
 from common.runlog import FORMAT, cell_text, cells_of, numbered
+from common.scenario import read_values, resolve
+from common.settings import Scenario
 from common.traffic import Traffic
 
 DECISIONS = {"no-fix": 0, "sent": 1, "silent": 2, "forced": 3}
@@ -81,6 +84,14 @@ class RunLog:
     estimator: dict[str, Any]  # how it was started
     scenario_file: Path | None
     damaged_lines: int
+
+    @functools.cached_property
+    def scenario(self) -> Scenario | None:
+        """The sensor's, if it is there and can be read."""
+        try:
+            return resolve(read_values(str(self.scenario_file))) if self.scenario_file else None
+        except InputError:
+            return None
 
 
 class _Table(NamedTuple):

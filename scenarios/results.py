@@ -53,6 +53,9 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
         "own_model": has_own_model(first.session),
         "skipped": next((log.sensor_facts["skipped"] for log in run.sessions if log.sensor_facts), {}),
         "dropped": dict(dropped),
+        "unfinished": sum(log.accounts[-1]["how"] != "finished" for log in run.sessions if log.accounts),
+        "filter": run.estimator["filter"]["name"] if run.estimator else None,
+        "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
         "damaged_lines": run.damaged_lines,
     }
 

@@ -75,8 +75,8 @@ def _expanded(key: str, text: str) -> list[str]:
         count = math.floor((stop - start) / step) + 1
     except (ArithmeticError, ValueError):
         count = 0
-    if not 0 < count <= MAX_POINTS:
-        raise InputError(f"--vary {key}={text}: expected START:STEP:STOP that gives 1 to {MAX_POINTS:,} values")
+    if not 1 < count <= MAX_POINTS:
+        raise InputError(f"--vary {key}={text}: expected START:STEP:STOP that gives 2 to {MAX_POINTS:,} values")
     return [str(start + i * step) for i in range(count)]
 
 

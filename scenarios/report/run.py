@@ -1,13 +1,11 @@
 """The page of a run: the summary, the fleet if there is one, and the plots of one sensor."""
 
-import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 from common.checking import suggestion
 from common.errors import InputError
 from common.model import TrueNoise, build_model
-from common.scenario import read_values, resolve
 from common.traffic import Traffic
 from scenarios.logs import RunLog, SessionLog
 from scenarios.report.page import Picture, Section, Table, picture, render
@@ -48,7 +46,7 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
         sections.append(Section(heading, pictures=list(session_pictures(log, noise if fits else None, unit))))
     if run.scenario_file:
         sections.append(Section("Scenario", listing=run.scenario_file.read_text(encoding="utf-8", errors="replace")))
-    return render("etvbf run", sections)
+    return render("etvbf report", sections)
 
 
 def _overview(summary: dict[str, Any], note: str) -> Section:
@@ -65,16 +63,14 @@ def _overview(summary: dict[str, Any], note: str) -> Section:
 
 def _setting(run: RunLog, summary: dict[str, Any]) -> str:
     first = run.sessions[0]
-    words = f"Filter: {run.estimator['filter']['name']}. " if run.estimator else ""
+    words = f"Filter: {summary['filter']}. " if summary["filter"] else ""
     words += f"Trigger: {first.session.trigger}. Feedback: {first.session.feedback}. "
     return words + f"Bytes counted by the {summary['counted_by']}; the baseline is always modelled."
 
 
 def _true_noise(run: RunLog) -> TrueNoise | None:
-    with contextlib.suppress(InputError):
-        scenario = resolve(read_values(str(run.scenario_file))) if run.scenario_file else None
-        if scenario and scenario.track.file is None and scenario.vehicle.kind == "model":
-            return build_model(scenario.model).noise
+    if run.scenario and run.scenario.track.file is None and run.scenario.vehicle.kind == "model":
+        return build_model(run.scenario.model).noise
     return None
 
 
@@ -87,7 +83,7 @@ def _fleet(logs: list[SessionLog], summaries: list[dict[str, Any]]) -> Section:
         ]
         for log, summary in zip(logs, summaries, strict=True)
     ]
-    note = "A row for each life of each sensor. `etvbf report --sensor NAME` plots any one of them."
+    note = "A row for each life of each sensor. `etvbf report DIR --sensor NAME` plots any one of them."
     table = Table(["sensor", "end", *FLEET_COLUMNS.values()], rows, text_columns=(0, 1))
     return Section("Fleet", [note], [table], list(_fleet_pictures(summaries)))
 

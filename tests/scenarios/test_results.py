@@ -70,6 +70,15 @@ def test_one_nodes_logs_give_a_report_with_nulls(run, tmp_path, files):
     assert (alone["rmse"], alone["steps"]) == (None, 150)
 
 
+def test_a_report_says_when_the_estimator_ran_another_filter_or_was_cut_short(run, tmp_path):
+    shutil.copytree(run[1], tmp_path, dirs_exist_ok=True)
+    (tmp_path / "scenario.toml").write_text('filter.name = "imm"')
+    (journal := tmp_path / "estimator.jsonl").write_text("".join(journal.read_text().splitlines(True)[:2]))
+    words = etvbf("report", tmp_path).stdout
+    assert "The estimator ran etvbf, and the sensor's scenario names imm" in words
+    assert "no goodbye: 1" in words
+
+
 def test_a_later_format_is_named(run, tmp_path):
     (tmp_path / "sensor.jsonl").write_text((run[1] / "sensor.jsonl").read_text().replace('"format":1', '"format":2'))
     with pytest.raises(InputError, match="from a later release"):
