@@ -73,7 +73,7 @@ class Estimator:
         service = heapq.heappop(self._timers)[2]
         service.timer = math.inf
         if service.expiry <= now:
-            self._end(service, "finished" if service.track.closed >= service.track.last_step else "timed out")
+            self._end(service, "finished" if service.has_said_bye else "timed out")
         else:
             service.track.tick(now)
             self._collect(service, now)
@@ -105,7 +105,7 @@ class Estimator:
                 track.tick(math.inf)
             self._collect(service, now)
             if service.session.name in self.services:
-                self._end(service, "finished" if track.closed >= track.last_step else "estimator stopped")
+                self._end(service, "finished" if service.has_said_bye else "estimator stopped")
 
     def _handle(self, peer: Peer, message: Message, now: float) -> None:
         service = peer.service

@@ -138,13 +138,13 @@ def test_a_clock_that_runs_fast_or_slow_makes_nothing_late(drift, every, steps):
 
 def test_a_sensor_that_has_gone_adds_nothing_to_the_baseline():
     bench = Bench()
-    peer = bench.join()
+    peer = bench.join(last_step=19)
     track = peer.service.track
     bench.send(peer, measurement(1), at=1)
     bench.run_to(4)
     bench.estimator.disconnect(peer)
     bench.run_to(20)
-    assert (track.closed, track.samples) == (19, 3)
+    assert (track.closed, track.samples, bench.ends) == (19, 3, [("car", "timed out")])
 
 
 @pytest.mark.parametrize("trigger", [{}, {"trigger": "always", "Y": None}])
