@@ -68,10 +68,11 @@ class ModelVehicle(Source):
         trajectory = Trajectories(model, scenario.seed, [trial])
         self.model = dataclasses.replace(model, x0=trajectory.first_guesses[0])
         self.period, self.last_step = scenario.model.period, scenario.steps or PAPER_STEPS
+        # Row by row: converting a whole block in one step would stall a fleet.
         self._samples = (
-            Sample(z, truth)
+            Sample(z.tolist(), truth.tolist())
             for block in trajectory.blocks(self.last_step)
-            for z, truth in zip(block.z[0].tolist(), block.truth[0].tolist(), strict=True)
+            for z, truth in zip(block.z[0], block.truth[0], strict=True)
         )
 
     def sample(self, step: int) -> Sample:
