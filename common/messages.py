@@ -48,6 +48,11 @@ class Session(Struct, frozen=True):
     origin: tuple[Annotated[float, Meta(ge=-90, le=90)], Annotated[float, Meta(ge=-360, le=360)]] | None = None
     start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
 
+    @property
+    def step_seconds(self) -> float:
+        """A step's length on the nodes' clocks."""
+        return self.period / self.speed
+
 
 class Message(Struct, frozen=True, array_like=True, gc=False):
     """The array starts with the tag. Trailing fields that hold their defaults are left out."""

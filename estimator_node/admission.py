@@ -35,7 +35,7 @@ def model_of(session: Session) -> Model:
     """The session's model, if all that the session says fits together."""
     if not session.name.isprintable():
         raise InputError("name: must be printable")
-    if session.period / session.speed < SHORTEST_STEP_SECONDS * (1 - 1e-9):
+    if session.step_seconds < SHORTEST_STEP_SECONDS * (1 - 1e-9):
         raise InputError(f"speed: a step must take {SHORTEST_STEP_SECONDS} s or more")
     if session.sent_before >= session.first_step or (session.last_step or session.first_step) < session.first_step:
         raise InputError("first_step: must be above sent_before, and not above last_step")

@@ -5,6 +5,7 @@ late packet is in, a replay gives the state of a run in which it came on time.
 """
 
 import bisect
+import operator
 
 from msgspec import Struct
 
@@ -14,6 +15,7 @@ from common.limits import MAX_REPLAY_WINDOW
 LOSS_MEMORY = 256  # messages
 _REMEMBERED = 2 * MAX_REPLAY_WINDOW
 _REMEMBERED_MASK, _LOSS_MASK = (1 << _REMEMBERED) - 1, (1 << LOSS_MEMORY) - 1
+_STEP = operator.attrgetter("step")
 
 
 class Heard(Struct, frozen=True, gc=False):
@@ -74,7 +76,7 @@ class Ledger:
         self._max_silence = max_silence
         self._loss_hides_reference = loss_hides_reference
         self.newest = Heard(first_step - 1, sent_before)
-        self._heard, self._steps = [self.newest], [self.newest.step]
+        self._heard = [self.newest]
 
     def is_stale(self, step: int) -> bool:
         """A sensor is never silent this long, so something is lost."""
@@ -83,7 +85,7 @@ class Ledger:
     def add(self, heard: Heard, is_late: bool) -> int:
         """Returns the first step whose reading this message may change."""
         self.sequences.check(heard.sequence)
-        index = bisect.bisect_left(self._steps, heard.step)
+        index = bisect.bisect_left(self._heard, heard.step, key=_STEP)
         if not index:  # from before all that is remembered
             self.sequences.add(heard.sequence, is_late)
             return heard.step
@@ -92,13 +94,12 @@ class Ledger:
             raise PeerError("inconsistent", "a sequence number that does not fit its step")
         self.sequences.add(heard.sequence, is_late)
         self._heard.insert(index, heard)
-        self._steps.insert(index, heard.step)
         self.newest = self._heard[-1]
         return before.step + 1
 
     def chance_of_loss(self, step: int, newest_step: int) -> float | None:
         """For a step with no measurement, the chance that one was lost; None if nothing can be read into it."""
-        index = bisect.bisect_left(self._steps, step)
+        index = bisect.bisect_left(self._heard, step, key=_STEP)
         before = self._heard[index - 1]
         if not before.has_fix:
             return None
@@ -115,5 +116,5 @@ class Ledger:
 
     def forget(self, step: int) -> None:
         """No one will ask about this step or an earlier one."""
-        while len(self._steps) > 1 and self._steps[1] <= step:
-            del self._heard[0], self._steps[0]
+        while len(self._heard) > 1 and self._heard[1].step <= step:
+            del self._heard[0]

@@ -40,7 +40,7 @@ class Service:
         self.has_said_bye = self.from_kernel = False
         self._earlier = (Traffic(), Traffic())
         self._has_reconnected = False
-        step_seconds, longest = self.session.period / self.session.speed, self.session.max_silence
+        step_seconds, longest = self.session.step_seconds, self.session.max_silence
         self._patience = max(max(drop_after, 2 * longest + 2) * step_seconds, SHORTEST_DROP_SECONDS)
         self._linger = max(LINGER_SECONDS, 3 * self.session.lookahead * min(step_seconds, 1.0))
         self._longest_silence = longest * step_seconds

@@ -52,7 +52,7 @@ class Track:
 
         self._vouched = self.closed  # the newest step that a message or a trusted silence accounts for
         self._settings = settings
-        self._clock = ArrivalClock(session.period / session.speed, session.lookahead)
+        self._clock = ArrivalClock(session.step_seconds, session.lookahead)
         self._history: deque[tuple[bytes, bytes]] = deque()  # each closed step's state before, and its evidence
         self._measured: dict[int, bytes] = {}
         self._level_sent = (self.closed, 0)

@@ -79,7 +79,7 @@ def check_live(scenario: Scenario, speed: float) -> float | None:
     if scenario.track.file == "-":
         return None
     session = describe(scenario, open_source(scenario), "sensor", speed, 0)
-    return session.last_step and session.last_step * session.period / speed
+    return session.last_step and session.last_step * session.step_seconds
 
 
 def run_live(

@@ -146,7 +146,7 @@ class Experiment:
     def __init__(self, scenario: Scenario) -> None:
         trial = Trial(scenario, 0)
         session, model = trial.session, trial.source.model
-        self._session, self._model, self._settings, self._H = session, model, scenario.filter, model.H
+        self._session, self._model, self._settings = session, model, scenario.filter
         self._filter = RunningFilter(model, scenario.filter)
         self._feeds_back = session.Y is not None and self._filter.design.reads_silences
         Y = np.array(session.Y if self._feeds_back else np.eye(len(model.H)))
@@ -186,7 +186,7 @@ class Experiment:
         arguments = (
             self._filter.tuning,
             state,
-            empty_evidence(len(self._H)).copy(),
+            empty_evidence(len(self._model.H)).copy(),
             self._sending,
             memory,
             draws,
@@ -225,7 +225,7 @@ class Experiment:
         columns |= {"rmse_now": SQUARED_ERROR, "position_rmse_now": POSITION_ERROR}
         for name, column in columns.items():
             tally |= {f"{name}.sum": totals[column], f"{name}.count": trials * steps}
-        raw_error = draws.z - draws.truth @ self._H.T
+        raw_error = draws.z - draws.truth @ self._model.H.T
         tally |= {"raw_rmse.sum": float(np.square(raw_error).sum()), "raw_rmse.count": trials * steps}
         if by_step:
             tally |= {
@@ -237,7 +237,7 @@ class Experiment:
 
     def _traffic(self, sent: Matrix) -> Iterator[Traffic]:
         """What the protocol's messages would have come to, summed over the trials."""
-        steps, z = sent.shape[1], [0.5] * len(self._H)
+        steps, z = sent.shape[1], [0.5] * len(self._model.H)
         sends = sent.sum(axis=1).astype(np.int64)
         meter = copy.deepcopy(self._formalities)
         meter.up.messages += sends

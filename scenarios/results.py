@@ -48,7 +48,7 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
     counters = {account.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
     return summary_of(total) | {
         "sensors": len({log.session.name for log in run.sessions}),
-        "step_seconds": first.session.period / first.session.speed,
+        "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
         "own_model": has_own_model(first.session),
         "skipped": next((log.sensor_facts["skipped"] for log in run.sessions if log.sensor_facts), {}),

@@ -127,7 +127,7 @@ def _estimates_now(log: SessionLog) -> Matrix:
     session, samples, estimates = log.session, log.samples, log.estimates
     offset = np.array(session.offset or np.zeros(len(session.F)))
     # The slack covers a silence that closes just at the grace, and the microseconds that logs round to.
-    cutoff = samples.time + GRACE * session.period / session.speed + 1e-5
+    cutoff = samples.time + GRACE * session.step_seconds + 1e-5
     published = np.searchsorted(np.maximum.accumulate(estimates.time), cutoff, side="right")
     newest = np.minimum(published, np.searchsorted(estimates.step, samples.step, side="right"))
     states = np.vstack([session.x0, estimates.x - offset])[newest]

@@ -47,7 +47,7 @@ class Client:
         self.earlier = Traffic()  # over connections that have closed
         self.down_since: float | None = None
         self.timer = math.inf
-        self.is_watched, self.watched = False, -1  # whether its messages wake the loop, and by which descriptor
+        self.is_watched = False  # whether its messages wake the loop
 
     @property
     def uplink(self) -> Traffic:
@@ -201,12 +201,12 @@ class Fleet:
     def _watch(self, client: Client) -> None:
         """Between short steps nothing needs a quick answer, so references wait to be read at the next step."""
         sensor, socket = client.sensor, client.socket
-        wanted = socket is not None and (sensor.awaits_answer or sensor.step_seconds > UNWATCHED_SECONDS)
-        if wanted and socket and not client.is_watched:
+        assert socket is not None
+        wanted = sensor.awaits_answer or sensor.session.step_seconds > UNWATCHED_SECONDS
+        if wanted and not client.is_watched:
             self._selector.register(socket.fileno(), selectors.EVENT_READ, client)
-            client.watched = socket.fileno()
         elif not wanted and client.is_watched:
-            self._selector.unregister(client.watched)
+            self._selector.unregister(socket.fileno())
         client.is_watched = wanted
 
     def _close(self, client: Client) -> None:
@@ -218,9 +218,10 @@ class Fleet:
             self._selector.unregister(self._monitor.fileno())
             self._monitor.close()
             self._monitor = None
-        socket, client.socket = client.socket, None
-        self._watch(client)
-        socket.close()
+        if client.is_watched:
+            self._selector.unregister(client.socket.fileno())
+        client.socket.close()
+        client.socket, client.is_watched = None, False
 
     def _watch_handshakes(self) -> None:
         while self._monitor and self._monitor.poll(0):

@@ -70,8 +70,7 @@ class Sensor:
         self._sender = Sender(session, scenario.trigger.every, draws, tracker)
         self._record, self._skip_pauses = record, skip_pauses
         self._fixed_lookahead = scenario.feedback.lookahead
-        self.step_seconds = session.period / session.speed
-        self._handshake: Handshake | None = Handshake(self._offer, self.step_seconds, now)
+        self._handshake: Handshake | None = Handshake(self._offer, self.session.step_seconds, now)
         self._timeout, self._give_up = timeout, now + timeout
         self._retry_seconds = 0.0
         self._step_due = self._bye_due = math.inf
@@ -122,7 +121,7 @@ class Sensor:
         """The connection broke, or the estimator does not know this session."""
         if self._handshake is None and not self._is_leaving:
             self._sender.disagree()
-            self._handshake = Handshake(self._offer, self.step_seconds, now)
+            self._handshake = Handshake(self._offer, self.session.step_seconds, now)
 
     def retry_now(self, now: float) -> None:
         """A connection has come up, so a greeting need not wait for its timer."""
@@ -194,17 +193,17 @@ class Sensor:
 
     def _take_steps(self, now: float) -> None:
         """One step; or, in a long pause, all the steps up to the next message."""
-        self._step_due = self.source.due(self.step + 1, self._step_due) + self.step_seconds
+        self._step_due = self.source.due(self.step + 1, self._step_due) + self.session.step_seconds
         self._earliest = now + CATCH_UP_SECONDS
         first = self.step
         pause = self.source.pause(first + 1) if self._skip_pauses else 0
-        if pause > 10 and pause * self.step_seconds > LONGEST_PAUSE_SECONDS:
+        if pause > 10 and pause * self.session.step_seconds > LONGEST_PAUSE_SECONDS:
             self._skip_to = first + pause
         while not self._has_ended():
             if self._take_step(now) or self.step >= self._skip_to:
                 break
         if self._has_ended():
-            self._leave(now + min(self.step_seconds / 4, 0.25))
+            self._leave(now + min(self.session.step_seconds / 4, 0.25))
         elif self.step <= self._skip_to:
             self._step_due = now + max(10, self.step - first) * FAST_FORWARD_SECONDS
 
