@@ -4,9 +4,9 @@ import time
 
 import psutil
 
-from common.scenario import read_values, resolve
-from estimator_node.track import Published
-from scenarios.virtual import Trial
+from common.settings.files import read_values, resolve
+from estimator_node.timeline import Published
+from scenarios.engines.virtual import Trial
 
 STEPS, PARTS = 1_000_000, 10
 
@@ -17,7 +17,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self.marks = [(time.process_time(), 0.0)]
 
-    def published(self, service: object, published: Published, now: float) -> None:
+    def published(self, served: object, published: Published, now: float) -> None:
         if published.step % (STEPS // PARTS) == 0:
             self.marks.append((time.process_time(), psutil.Process().memory_info().rss / 2**20))
 

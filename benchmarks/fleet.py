@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 
 from benchmarks.processes import Command, start_estimator
-from scenarios.logs import read_run
-from scenarios.scoring import added, score
+from common.logs.reading import read_run
+from scenarios.results.scoring import added, score
 
 SECONDS = 70  # long enough to fill the replay window at 1 Hz
 FLEETS = ["100x1", "1000x1", "2000x1", "2200x1", "400x10", "500x10"]

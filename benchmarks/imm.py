@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
-from common.arrays import Vector
 from estimator_node import Filter
-from estimator_node.filters.imm_ladder import RUNGS
-from estimator_node.filters.imm_shape import process_noise_shape
+from etvbf.arrays import Vector
+from etvbf.filters.imm_ladder import RUNGS
+from etvbf.filters.imm_shape import process_noise_shape
 from sensor_node.sources.city import city_drive
 
 STEPS, ROUNDS = 1_000, 7

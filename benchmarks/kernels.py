@@ -14,16 +14,16 @@ import numpy as np
 import simdkalman
 from filterpy.kalman import KalmanFilter
 
-from common.model import build_model
-from common.scenario import read_values, resolve
+from common.settings.files import read_values, resolve
+from common.settings.vehicle import build_model
 from estimator_node import Filter
-from scenarios import montecarlo
-from scenarios.batches import Workers, evaluate
+from scenarios.engines import compiled
+from scenarios.engines.workers import Workers, evaluate
 
 TRIALS, PYTHON_TRIALS, ROUNDS = 500, 10, 15
 PAPER = resolve(read_values("paper"))
 MODEL = build_model(PAPER.model)
-DRAWS = montecarlo.draw(PAPER, range(TRIALS))
+DRAWS = compiled.draw(PAPER, range(TRIALS))
 
 Timed = Callable[[], float]  # gives microseconds a step
 
@@ -36,12 +36,12 @@ def timed(work: Callable[[], object], steps: int) -> float:
 
 def in_the_loop(name: str) -> Timed:
     """With the trigger and the scoring, as a sweep runs it."""
-    experiment = montecarlo.experiment(resolve(read_values("paper", [f"filter.name={name}"])))
+    experiment = compiled.experiment(resolve(read_values("paper", [f"filter.name={name}"])))
     return lambda: timed(lambda: experiment.run(DRAWS), DRAWS.zeta.size)
 
 
 def from_python() -> float:
-    sent = montecarlo.experiment(PAPER).run(DRAWS)[:PYTHON_TRIALS, :, montecarlo.SENT].tolist()
+    sent = compiled.experiment(PAPER).run(DRAWS)[:PYTHON_TRIALS, :, compiled.SENT].tolist()
     filters = [Filter(F=MODEL.F, H=MODEL.H, x0=x0, P0=MODEL.P0) for x0 in DRAWS.first_guesses[:PYTHON_TRIALS]]
     measurements = [list(trial) for trial in DRAWS.z[:PYTHON_TRIALS]]
 

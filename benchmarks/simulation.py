@@ -8,8 +8,8 @@ import functools
 import numpy as np
 
 from benchmarks.kernels import filterpy, timed
-from common.scenario import read_values, resolve
-from scenarios.batches import Workers, evaluate
+from common.settings.files import read_values, resolve
+from scenarios.engines.workers import Workers, evaluate
 
 TRIALS, ROUNDS = 20, 15
 LINKS = {

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pynmea2
 
-from common.track_settings import TrackSettings
-from sensor_node.tracks import read_track
+from etvbf.tracks.recording import read_track
+from etvbf.tracks.settings import TrackSettings
 
 Drive = Iterator[tuple[datetime, float, float]]
 

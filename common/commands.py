@@ -11,7 +11,7 @@ from typing import Any, NoReturn, TypeVar
 
 import click
 
-from common.errors import InputError, RunError
+from etvbf.errors import InputError, RunError
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
 Command = TypeVar("Command", bound=Callable[..., Any])

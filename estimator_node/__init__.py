@@ -6,7 +6,7 @@ The public Python API is `Filter`, and `estimator_node.toolkit` for writing a fi
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from estimator_node.api import Filter
+    from etvbf.stepwise import Filter
 
 __all__ = ["Filter"]
 
@@ -15,6 +15,6 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `etvbf --help` does not wait for Numba.
     if name != "Filter":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from estimator_node.api import Filter
+    from etvbf.stepwise import Filter
 
     return Filter

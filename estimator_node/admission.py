@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import covariance, shaped
-from common.errors import InputError
-from common.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
-from common.messages import Session
-from common.model import Model, checked_model
-from common.trigger import RULES
+from common.wire.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
+from common.wire.messages import Session
+from etvbf.arrays import covariance, shaped
+from etvbf.errors import InputError
+from etvbf.models.linear import Model, checked_model
+from etvbf.triggers.rules import RULES
 
 
 class Capacity(NamedTuple):

@@ -57,8 +57,8 @@ def estimator(
     Each sensor's hello brings its own model and trigger, so SCENARIO is optional. Only its `filter.*` and
     `estimator.*` keys are used, and its model's size is compiled before the port opens.
     """
-    from common.scenario import read_values, resolve
-    from common.sockets import checked_address
+    from common.settings.files import read_values, resolve
+    from common.wire.sockets import checked_address
 
     settings, address = resolve(read_values(scenario, overrides)), checked_address(bind)
     # Numba loads only after the input has passed.
@@ -78,7 +78,7 @@ def keygen(names: tuple[str, ...], out: Path) -> None:
 
     NAME.key is public. NAME.key_secret is readable by you alone, and stays on its own machine.
     """
-    from common.keys import generate
+    from common.wire.curve import generate
 
     for name in names:
         click.echo("{}  {}".format(*generate(out, name)))

@@ -2,7 +2,7 @@
 
 import math
 
-from common.messages import GRACE
+from common.wire.messages import GRACE
 
 GAIN_PER_STEP = 0.1
 LARGEST_GAIN = 0.5

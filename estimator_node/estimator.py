@@ -1,7 +1,7 @@
 """The estimator's side of the protocol, for any number of sensors, with no socket and no clock.
 
 A driver makes a `Peer` for each connection, calls `receive` for each message and `tick` at `deadline`,
-and sends what is in `outbox`. Nothing that one peer does reaches another's track.
+and sends what is in `outbox`. Nothing that one peer does reaches another's timeline.
 """
 
 import heapq
@@ -11,26 +11,26 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
 
-from common import messages
-from common.errors import InputError, PeerError
-from common.limits import MAX_MESSAGES_PER_SECOND
-from common.messages import Message, Refusal, Session, decode, encode
-from common.model import Model
-from common.settings import EstimatorSettings
-from common.traffic import Baseline
+from common.settings.keys import EstimatorSettings
+from common.wire import messages
+from common.wire.limits import MAX_MESSAGES_PER_SECOND
+from common.wire.messages import Message, PeerError, Refusal, Session, decode, encode
+from common.wire.traffic import Baseline
 from estimator_node.admission import Capacity, may_use, model_of
-from estimator_node.filters.running import RunningFilter
-from estimator_node.service import Peer, Service
-from estimator_node.track import Published, Track
+from estimator_node.served import Peer, ServedSensor
+from estimator_node.timeline import Published, Timeline
+from etvbf.errors import InputError
+from etvbf.filters.running import RunningFilter
+from etvbf.models.linear import Model
 
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 REMEMBERED_SESSIONS = 50_000
 
 
 class Recorder(Protocol):
-    def opened(self, service: Service) -> None: ...
-    def published(self, service: Service, published: Published, now: float) -> None: ...
-    def closed(self, service: Service, how: str) -> None: ...
+    def opened(self, served: ServedSensor) -> None: ...
+    def published(self, served: ServedSensor, published: Published, now: float) -> None: ...
+    def closed(self, served: ServedSensor, how: str) -> None: ...
     def complain(self, peer: Peer, problem: str) -> None: ...
 
 
@@ -45,7 +45,7 @@ class Estimator:
         capacity: Capacity,
     ) -> None:
         self.outbox: list[tuple[Peer, bytes]] = []
-        self.services: dict[str, Service] = {}
+        self.sensors: dict[str, ServedSensor] = {}
         self.dropped: Counter[str] = Counter()
         self.ended = 0
         self._make_filter, self._settings, self._recorder, self._capacity = (
@@ -54,7 +54,7 @@ class Estimator:
             recorder,
             capacity,
         )
-        self._timers: list[tuple[float, int, Service]] = []
+        self._timers: list[tuple[float, int, ServedSensor]] = []
         self._order = itertools.count()
         self._published_up_to: dict[tuple[str, int], int] = {}
         self._load = 0.0  # steps a second
@@ -70,47 +70,47 @@ class Estimator:
         """Does the one thing that is most overdue."""
         if self.deadline > now:
             return
-        service = heapq.heappop(self._timers)[2]
-        service.timer = math.inf
-        if service.expiry <= now:
-            self._end(service, "finished" if service.has_said_bye else "timed out")
+        served = heapq.heappop(self._timers)[2]
+        served.timer = math.inf
+        if served.expiry <= now:
+            self._end(served, "finished" if served.has_said_bye else "timed out")
         else:
-            service.track.tick(now)
-            self._collect(service, now)
+            served.timeline.tick(now)
+            self._collect(served, now)
 
     def receive(self, peer: Peer, payload: bytes, now: float) -> None:
         peer.meter.up.count(len(payload))
-        service, replies = peer.service, len(self.outbox)
+        served, replies = peer.served, len(self.outbox)
         try:
             if not peer.allowance.spend(1, now):
                 raise PeerError("rate limit", f"more than {MAX_MESSAGES_PER_SECOND} messages a second")
             self._handle(peer, decode(payload), now)
         except PeerError as error:
             self._drop(peer, error, now)
-        if service and service is peer.service:
-            if len(service.track.published_out) > 1:
-                peer.allowance.spend(len(service.track.published_out) / STEPS_PER_MESSAGE, now)
-            self._collect(service, now)
+        if served and served is peer.served:
+            if len(served.timeline.published_out) > 1:
+                peer.allowance.spend(len(served.timeline.published_out) / STEPS_PER_MESSAGE, now)
+            self._collect(served, now)
         peer.meter.answered += len(self.outbox) > replies
 
     def disconnect(self, peer: Peer) -> None:
-        if service := peer.service:
-            service.attach(None)
-            self._schedule(service)
+        if served := peer.served:
+            served.attach(None)
+            self._schedule(served)
 
     def stop(self, now: float) -> None:
-        for service in list(self.services.values()):
-            track = service.track
-            while service.has_said_bye and track.closed < track.last_step:
-                track.tick(math.inf)
-            self._collect(service, now)
-            if service.session.name in self.services:
-                self._end(service, "finished" if service.has_said_bye else "estimator stopped")
+        for served in list(self.sensors.values()):
+            timeline = served.timeline
+            while served.has_said_bye and timeline.closed < timeline.last_step:
+                timeline.tick(math.inf)
+            self._collect(served, now)
+            if served.session.name in self.sensors:
+                self._end(served, "finished" if served.has_said_bye else "estimator stopped")
 
     def _handle(self, peer: Peer, message: Message, now: float) -> None:
-        service = peer.service
-        if isinstance(message, (messages.Measurement, messages.NoFix)) and service:
-            service.track.receive(message, now)
+        served = peer.served
+        if isinstance(message, (messages.Measurement, messages.NoFix)) and served:
+            served.timeline.receive(message, now)
         elif isinstance(message, messages.Ping):
             self._say(peer, messages.Pong(message.token))
             return
@@ -120,53 +120,53 @@ class Estimator:
             return
         elif not isinstance(message, messages.Measurement | messages.NoFix | messages.Start | messages.Bye):
             raise PeerError("unexpected", f"a {type(message).__name__.lower()} from a sensor")
-        elif service is None:
+        elif served is None:
             self._say(peer, messages.Unknown())
             raise PeerError("unknown session", "a message before any hello")
         elif isinstance(message, messages.Start):
-            service.track.start(now + message.wait)
+            served.timeline.start(now + message.wait)
         elif isinstance(message, messages.Bye):
-            service.track.finish(message, now)
-            service.has_said_bye = True
+            served.timeline.finish(message, now)
+            served.has_said_bye = True
             self._say(peer, messages.Farewell())
-        service.heard_at = now
+        served.heard_at = now
 
     def _drop(self, peer: Peer, error: PeerError, now: float) -> None:
         self.dropped[error.reason] += 1
-        if peer.service:
-            peer.service.dropped[error.reason] += 1
+        if peer.served:
+            peer.served.dropped[error.reason] += 1
         if error.reason in ("duplicate", "too late", "unknown session", "stale hello"):
             return  # A bad link does these.
         self._recorder.complain(peer, str(error))
         past_a_limit = error.reason in ("rate limit", "oversized")
-        if (past_a_limit or not peer.service) and now - peer.refused_at > 0.1:
+        if (past_a_limit or not peer.served) and now - peer.refused_at > 0.1:
             peer.refused_at = now
             self._say(peer, Refusal(str(error)))
-        if past_a_limit and peer.service:
-            self._end(peer.service, f"refused: {error}")
+        if past_a_limit and peer.served:
+            self._end(peer.served, f"refused: {error}")
 
     def _greet(self, peer: Peer, session: Session, now: float) -> Message:
         if not may_use(session.name, peer.owner):
             raise PeerError("refused", f"this key may use only the name {peer.owner!r}, not {session.name!r}")
-        service = self.services.get(session.name)
-        if peer.service and peer.service is not service:
+        served = self.sensors.get(session.name)
+        if peer.served and peer.served is not served:
             raise PeerError("refused", "a second hello on one connection")
-        if service is None or service.session.id != session.id:
-            opened = self._open(peer, session, service, now)
+        if served is None or served.session.id != session.id:
+            opened = self._open(peer, session, served, now)
             if isinstance(opened, Refusal):
                 self._recorder.complain(peer, opened.reason)
                 return opened
-            service = opened
-        if service.peer is not peer:
-            service.attach(peer)
-        service.heard_at = now
-        self._schedule(service)
-        return messages.Welcome(session.id, service.session.lookahead, service.track.filter.design.reads_silences)
+            served = opened
+        if served.peer is not peer:
+            served.attach(peer)
+        served.heard_at = now
+        self._schedule(served)
+        return messages.Welcome(session.id, served.session.lookahead, served.timeline.filter.design.reads_silences)
 
-    def _open(self, peer: Peer, session: Session, rival: Service | None, now: float) -> Service | Refusal:
+    def _open(self, peer: Peer, session: Session, rival: ServedSensor | None, now: float) -> ServedSensor | Refusal:
         if session.first_step <= self._published_up_to.get((session.name, session.id), 0):
             raise PeerError("stale hello", "a hello for steps that are already published")
-        if rival and rival.peer and rival.peer.is_open() and not (rival.track.is_stale or rival.has_said_bye):
+        if rival and rival.peer and rival.peer.is_open() and not (rival.timeline.is_stale or rival.has_said_bye):
             return Refusal(f"the name {session.name!r} is in use; choose another with --name", may_retry=True)
         try:
             model = model_of(session)
@@ -182,54 +182,54 @@ class Estimator:
             )
         if rival:
             self._end(rival, "finished" if rival.has_said_bye else "replaced")
-        service = Service(
-            Track(session, running, self._settings),
+        served = ServedSensor(
+            Timeline(session, running, self._settings),
             Baseline(session, peer.meter.transport),
             self._settings.drop_after,
             now,
         )
-        self.services[session.name] = service
+        self.sensors[session.name] = served
         self._load += _rate(session)
-        self._recorder.opened(service)
-        return service
+        self._recorder.opened(served)
+        return served
 
-    def _check_capacity(self, session: Session, rival: Service | None) -> None:
+    def _check_capacity(self, session: Session, rival: ServedSensor | None) -> None:
         most_sensors, most_steps = self._capacity
-        if len(self.services) - bool(rival) >= most_sensors:
+        if len(self.sensors) - bool(rival) >= most_sensors:
             raise PeerError("refused", f"it already serves its limit of {most_sensors} sensors")
         if self._load + _rate(session) - (_rate(rival.session) if rival else 0) > most_steps:
             raise PeerError("refused", f"this sensor would take it past its limit of {most_steps:g} steps a second")
 
-    def _collect(self, service: Service, now: float) -> None:
-        track = service.track
-        if track.references_out:
-            for reference in track.references_out if service.peer else ():
-                self._say(service.peer, reference)
-            track.references_out.clear()
-        published, track.published_out = track.published_out, []
+    def _collect(self, served: ServedSensor, now: float) -> None:
+        timeline = served.timeline
+        if timeline.references_out:
+            for reference in timeline.references_out if served.peer else ():
+                self._say(served.peer, reference)
+            timeline.references_out.clear()
+        published, timeline.published_out = timeline.published_out, []
         for row in published:
             if not math.isfinite(sum(row.estimate)):
                 # Its sensor will be asked for a new hello, and so starts again from its latest sample.
-                self._end(service, f"the filter diverged at step {row.step}")
+                self._end(served, f"the filter diverged at step {row.step}")
                 return
-            self._recorder.published(service, row, now)
-        self._schedule(service)
+            self._recorder.published(served, row, now)
+        self._schedule(served)
 
-    def _schedule(self, service: Service) -> None:
+    def _schedule(self, served: ServedSensor) -> None:
         # A timer that is too early is harmless, and leaving it saves a heap entry for each measurement.
-        if (due := min(service.track.deadline, service.expiry)) < service.timer:
-            service.timer = due
-            heapq.heappush(self._timers, (due, next(self._order), service))
+        if (due := min(served.timeline.deadline, served.expiry)) < served.timer:
+            served.timer = due
+            heapq.heappush(self._timers, (due, next(self._order), served))
 
-    def _end(self, service: Service, how: str) -> None:
-        session = service.session
-        self._recorder.closed(service, how)
-        service.attach(None)
-        service.timer = math.inf
-        del self.services[session.name]
+    def _end(self, served: ServedSensor, how: str) -> None:
+        session = served.session
+        self._recorder.closed(served, how)
+        served.attach(None)
+        served.timer = math.inf
+        del self.sensors[session.name]
         self._load -= _rate(session)
         self.ended += 1
-        self._published_up_to[session.name, session.id] = service.track.closed
+        self._published_up_to[session.name, session.id] = served.timeline.closed
         if len(self._published_up_to) > REMEMBERED_SESSIONS:
             del self._published_up_to[next(iter(self._published_up_to))]
 

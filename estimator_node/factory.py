@@ -10,10 +10,10 @@ import sys
 import msgspec
 import numpy as np
 
-from common.errors import InputError
-from common.model import Model
-from common.settings import FilterSettings
-from estimator_node.filters.running import RunningFilter
+from etvbf.errors import InputError
+from etvbf.filters.running import RunningFilter
+from etvbf.filters.settings import FilterSettings
+from etvbf.models.linear import Model
 
 MAX_SIZES = 16
 

@@ -9,8 +9,8 @@ import operator
 
 from msgspec import Struct
 
-from common.errors import PeerError
-from common.limits import MAX_REPLAY_WINDOW
+from common.wire.limits import MAX_REPLAY_WINDOW
+from common.wire.messages import PeerError
 
 LOSS_MEMORY = 256  # messages
 _REMEMBERED = 2 * MAX_REPLAY_WINDOW

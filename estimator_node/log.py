@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import astuple
 
-from common.geo import to_degrees
-from common.runlog import FORMAT, LogFile, NodeLog, cells_of, microseconds, numbered, text_cell
-from common.traffic import Traffic
-from estimator_node.filters.base import EVIDENCE_NAMES
-from estimator_node.service import Peer, Service
-from estimator_node.track import Published
+from common.logs.writing import FORMAT, LogFile, NodeLog, cells_of, microseconds, numbered, text_cell
+from common.wire.traffic import Traffic
+from estimator_node.served import Peer, ServedSensor
+from estimator_node.timeline import Published
+from etvbf.filters.base import EVIDENCE_NAMES
+from etvbf.geo import to_degrees
 
 log = logging.getLogger("etvbf")
 
@@ -41,29 +41,29 @@ class EstimatorLog:
         self,
         files: NodeLog,
         clock_offset: float,
-        offer: Callable[[Service, dict[str, Any]], None] | None = None,
+        offer: Callable[[ServedSensor, dict[str, Any]], None] | None = None,
     ) -> None:
         self._files, self._clock_offset, self._offer = files, clock_offset, offer
         self._bandwidth = files.table("bandwidth", _BANDWIDTH_COLUMNS)
-        self._writers: dict[Service, _Writer] = {}
+        self._writers: dict[ServedSensor, _Writer] = {}
         self._complained_at, self._complaints_held = -math.inf, 0
         self.counts: Counter[str] = Counter()  # over the sessions that have ended
         self.traffic = [Traffic()] * 4  # up, down, and the baseline's up and down
 
-    def opened(self, service: Service) -> None:
-        session = service.session
+    def opened(self, served: ServedSensor) -> None:
+        session = served.session
         n, m = len(session.F), len(session.H)
         columns = ["sensor", "session", "step", "evidence", "time", "lag", *numbered("x", n)]
         columns += [*cells_of("P", n), *cells_of("R", m), "iterations"]
-        columns += numbered("weight", len(service.track.filter.weights))
+        columns += numbered("weight", len(served.timeline.filter.weights))
         columns += ["latitude", "longitude"] if session.origin else []
         start = f"{text_cell(session.name)},{session.id}".encode()
-        self._writers[service] = _Writer(start, self._files.table("estimates", columns))
-        self._files.note("opened", session=session, keys=service.uses_keys)
+        self._writers[served] = _Writer(start, self._files.table("estimates", columns))
+        self._files.note("opened", session=session, keys=served.uses_keys)
 
-    def published(self, service: Service, published: Published, now: float) -> None:
+    def published(self, served: ServedSensor, published: Published, now: float) -> None:
         step, evidence, estimate, weights, due = astuple(published)
-        session, (start, estimates) = service.session, self._writers[service]
+        session, (start, estimates) = served.session, self._writers[served]
         estimate[-1] = int(estimate[-1])
         for i, offset in enumerate(session.offset or ()):
             estimate[i] += offset
@@ -71,8 +71,8 @@ class EstimatorLog:
         time = microseconds(now + self._clock_offset)
         cells = b"%b,%d,%b" % (start, step, EVIDENCE_NAMES[evidence].encode())
         estimates.row(cells, [time, microseconds(now - due) if now > due else 0.0, *estimate, *weights, *place])
-        (up, down), counts = service.traffic(), _counts(service)
-        self._bandwidth.row(start, [step, *up, *down, *service.baseline.wire_bytes_after(counts[0]), *counts])
+        (up, down), counts = served.traffic(), _counts(served)
+        self._bandwidth.row(start, [step, *up, *down, *served.baseline.wire_bytes_after(counts[0]), *counts])
         if self._offer:
             n = len(session.F)
             covariance = np.reshape(estimate[n : n + n * n], (n, n)).tolist()
@@ -83,20 +83,20 @@ class EstimatorLog:
                 "x": estimate[:n],
                 "P": covariance,
             }
-            self._offer(service, facts | dict(zip(("latitude", "longitude"), place, strict=False)))
+            self._offer(served, facts | dict(zip(("latitude", "longitude"), place, strict=False)))
 
-    def closed(self, service: Service, how: str) -> None:
-        del self._writers[service]
-        facts = closing_facts(service)
+    def closed(self, served: ServedSensor, how: str) -> None:
+        del self._writers[served]
+        facts = closing_facts(served)
         self._files.note("closed", how=how, **facts)
         self.counts.update({key: facts[key] for key in ("steps", *_COUNTS)}, sessions=1)
-        flows = (*service.traffic(), *service.baseline.after(facts["samples"]))
+        flows = (*served.traffic(), *served.baseline.after(facts["samples"]))
         self.traffic = [total.plus(flow) for total, flow in zip(self.traffic, flows, strict=True)]
         if how not in ("finished", "estimator stopped"):
-            self._warn(f"{service.session.name}: {how}")
+            self._warn(f"{served.session.name}: {how}")
 
     def complain(self, peer: Peer, problem: str) -> None:
-        who = peer.service.session.name if peer.service else peer.owner or "a peer"
+        who = peer.served.session.name if peer.served else peer.owner or "a peer"
         self._warn(f"{who}: {problem}")
 
     def _warn(self, problem: str) -> None:
@@ -119,21 +119,21 @@ class EstimatorLog:
         }
 
 
-def _counts(service: Service) -> tuple[int, ...]:
-    track = service.track
-    return track.samples, track.counts["received"], track.ledger.sequences.lost, track.counts["late"]
+def _counts(served: ServedSensor) -> tuple[int, ...]:
+    timeline = served.timeline
+    return timeline.samples, timeline.counts["received"], timeline.ledger.sequences.lost, timeline.counts["late"]
 
 
-def closing_facts(service: Service) -> dict[str, Any]:
-    track, (up, down) = service.track, service.traffic()
+def closing_facts(served: ServedSensor) -> dict[str, Any]:
+    timeline, (up, down) = served.timeline, served.traffic()
     return {
-        "sensor": service.session.name,
-        "session": service.session.id,
-        "steps": track.closed - service.session.first_step + 1,
-        **dict(zip(_COUNTS, _counts(service), strict=True)),
-        "stale": track.counts["stale"],
-        "dropped": dict(service.dropped),
+        "sensor": served.session.name,
+        "session": served.session.id,
+        "steps": timeline.closed - served.session.first_step + 1,
+        **dict(zip(_COUNTS, _counts(served), strict=True)),
+        "stale": timeline.counts["stale"],
+        "dropped": dict(served.dropped),
         "uplink": up._asdict(),
         "downlink": down._asdict(),
-        "counted_by": "kernel" if service.from_kernel else "model",
+        "counted_by": "kernel" if served.from_kernel else "model",
     }

@@ -11,21 +11,22 @@ from typing import Any, NamedTuple
 import msgpack
 import zmq
 
-from common.errors import InputError, RunError
-from common.keys import allowed_names, key_pair
-from common.model import build_model
+from common.logs.folders import ESTIMATOR_FILES, node_folder
+from common.logs.writing import NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
-from common.runlog import ESTIMATOR_FILES, NodeLog, node_folder
-from common.settings import Scenario
-from common.sockets import NOW, Socket, bind, is_local, new_context, new_socket
-from common.traffic import describe_cost
+from common.settings.keys import Scenario
+from common.settings.vehicle import build_model
+from common.wire.curve import allowed_names, key_pair
+from common.wire.sockets import NOW, Socket, bind, is_local, new_context, new_socket
+from common.wire.traffic import describe_cost
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
 from estimator_node.factory import FilterFactory
 from estimator_node.log import EstimatorLog
+from estimator_node.served import ServedSensor
 from estimator_node.server import Server
-from estimator_node.service import Service
 from estimator_node.status import showing_status
+from etvbf.errors import InputError, RunError
 
 log = logging.getLogger("etvbf")
 
@@ -83,9 +84,9 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         def chores() -> bool:
             files.flush()
             show_status()
-            if not (estimator.services or estimator.ended) and time.monotonic() > give_up:
+            if not (estimator.sensors or estimator.ended) and time.monotonic() > give_up:
                 raise RunError(f"no sensor came to {address} in {launch.timeout:g} s")
-            return not (launch.once and estimator.ended and not estimator.services)
+            return not (launch.once and estimator.ended and not estimator.sensors)
 
         Server(router, estimator, owners).run(stop, chores)
         files.note("stopped", dropped=dict(estimator.dropped))
@@ -133,11 +134,11 @@ def _listen(
     return socket, bound
 
 
-def _offerer(publisher: Socket) -> Callable[[Service, dict[str, Any]], None]:
+def _offerer(publisher: Socket) -> Callable[[ServedSensor, dict[str, Any]], None]:
     """A PUB socket never blocks: a slow subscriber misses estimates, and sees that from their steps."""
 
-    def offer(service: Service, estimate: dict[str, Any]) -> None:
-        name = service.session.name
+    def offer(served: ServedSensor, estimate: dict[str, Any]) -> None:
+        name = served.session.name
         publisher.send_multipart([name.encode(), msgpack.packb({"sensor": name} | estimate)], NOW)
 
     return offer

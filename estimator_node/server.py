@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import zmq
 
-from common.connection import Connection
+from common.logs.writing import FLUSH_SECONDS
 from common.process import Stop
-from common.runlog import FLUSH_SECONDS
-from common.sockets import MORE, NOW, Socket, milliseconds, source_of
-from common.traffic import CURVE, PLAIN, Meter
+from common.wire.connection import Connection
+from common.wire.sockets import MORE, NOW, Socket, milliseconds, source_of
+from common.wire.traffic import CURVE, PLAIN, Meter
 from estimator_node.estimator import Estimator
-from estimator_node.service import Peer
+from estimator_node.served import Peer
 
 SLICE_SECONDS = 0.005  # Reading and closing steps take turns of this length.
 LONGEST_BACKLOG_SECONDS = 0.5

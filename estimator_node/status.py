@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from estimator_node.estimator import Estimator
-from estimator_node.service import Service
+from estimator_node.served import ServedSensor
 
 log = logging.getLogger("etvbf")
 
@@ -45,30 +45,30 @@ def showing_status(estimator: Estimator, pattern: str) -> Iterator[Callable[[], 
 
 
 def headline(estimator: Estimator) -> str:
-    services = estimator.services.values()
-    stale = sum(service.track.is_stale for service in services)
+    sensors = estimator.sensors.values()
+    stale = sum(served.timeline.is_stale for served in sensors)
     return (
-        f"serving {len(services):,} sensors, {stale:,} of them stale; {estimator.ended:,} ended; "
+        f"serving {len(sensors):,} sensors, {stale:,} of them stale; {estimator.ended:,} ended; "
         f"{estimator.dropped.total():,} messages dropped"
     )
 
 
 def status_view(estimator: Estimator, pattern: str) -> RenderableType:
     """Shows the sensors whose names match `pattern`, the stale ones first."""
-    named = [s for name, s in estimator.services.items() if name == pattern or fnmatch.fnmatchcase(name, pattern)]
+    named = [s for name, s in estimator.sensors.items() if name == pattern or fnmatch.fnmatchcase(name, pattern)]
     table = Table(box=None)
     table.add_column("sensor")
     for title in ("state", "step", "received", "lost", "late", "wire up", "wire down", "baseline"):
         table.add_column(title, justify="right")
-    for service in heapq.nsmallest(ROWS, named, key=lambda service: not service.track.is_stale):
-        table.add_row(Text(service.session.name), *_cells(service))
+    for served in heapq.nsmallest(ROWS, named, key=lambda served: not served.timeline.is_stale):
+        table.add_row(Text(served.session.name), *_cells(served))
     more = f"… and {len(named) - ROWS:,} more; choose with --watch" if len(named) > ROWS else ""
     return Group(Text(headline(estimator), style="bold"), table, more)
 
 
-def _cells(service: Service) -> list[str]:
-    track, (up, down) = service.track, service.traffic()
-    baseline = sum(service.baseline.wire_bytes_after(track.samples))
-    counts = (track.closed, track.counts["received"], track.ledger.sequences.lost, track.counts["late"])
-    state = "done" if service.has_said_bye else "stale" if track.is_stale else "live"
+def _cells(served: ServedSensor) -> list[str]:
+    timeline, (up, down) = served.timeline, served.traffic()
+    baseline = sum(served.baseline.wire_bytes_after(timeline.samples))
+    counts = (timeline.closed, timeline.counts["received"], timeline.ledger.sequences.lost, timeline.counts["late"])
+    state = "done" if served.has_said_bye else "stale" if timeline.is_stale else "live"
     return [state, *(f"{count:,}" for count in (*counts, up.wire_bytes, down.wire_bytes, baseline))]

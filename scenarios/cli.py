@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from common import commands
-from common.errors import InputError
-from common.runlog import new_folder, results_folder
+from common.logs.folders import new_folder, results_folder
 from estimator_node.cli import estimator, keygen
-from scenarios.studies_cli import compare, experiment, paper, simulate, sweep
+from etvbf.errors import InputError
+from scenarios.studies.cli import compare, experiment, paper, simulate, sweep
 from sensor_node.cli import sensor, track
 
 DEMO_SPEED = 10.0
@@ -28,9 +28,9 @@ def demo(overrides: tuple[str, ...], out: Path | None, overwrite: bool, as_json:
     """Watch the paper's scheme run live, for about 15 seconds."""
     from rich.console import Console
 
-    from common.scenario import read_values, resolve
+    from common.settings.files import read_values, resolve
     from scenarios.demo import comparing, watching
-    from scenarios.live import check_live, run_live
+    from scenarios.engines.live import check_live, run_live
 
     scenario = resolve(read_values("paper", ["trigger.y=0.002", *overrides]))
     check_live(scenario, DEMO_SPEED)
@@ -69,8 +69,8 @@ def run(
 
     A relay goes between them if SCENARIO impairs the link. Ctrl-C ends the run early, with its report.
     """
-    from common.scenario import read_values, resolve
-    from scenarios.live import check_live, run_live
+    from common.settings.files import read_values, resolve
+    from scenarios.engines.live import check_live, run_live
 
     settings = resolve(read_values(scenario, overrides, track))
     seconds = check_live(settings, speed)
@@ -106,9 +106,9 @@ def link(
     It applies the `link.*` keys of SCENARIO. Give it the sensor's --speed.
     """
     from common.process import Stop
-    from common.scenario import read_values, resolve
-    from common.sockets import checked_address
-    from scenarios.relay import Relay
+    from common.settings.files import read_values, resolve
+    from common.wire.sockets import checked_address
+    from scenarios.engines.relay import Relay
 
     if checked_address(bind) == checked_address(connect):
         raise InputError(f"--bind and --connect are both {bind}; a relay needs two addresses")
@@ -146,10 +146,10 @@ def report(folders: tuple[Path, ...], name: str | None, out: Path | None, overwr
 
 
 def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bool) -> None:
-    from scenarios import results
-    from scenarios.words import summary_in_words
+    from scenarios.results.report import report as write_report
+    from scenarios.results.words import summary_in_words
 
-    summary: dict[str, Any] = results.report(folders, out, sensor_name)
+    summary: dict[str, Any] = write_report(folders, out, sensor_name)
     commands.finish(summary, "\n".join([*summary_in_words(summary), f"Report: {out / 'report.html'}"]), as_json)
 
 
@@ -157,7 +157,7 @@ def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bo
 @click.argument("name", required=False)
 def list_scenarios(name: str | None) -> None:
     """List the built-in scenarios, or print one to edit."""
-    from common.scenario import built_in_scenarios
+    from common.settings.files import built_in_scenarios
 
     texts = {key: path.read_text(encoding="utf-8") for key, path in built_in_scenarios().items()}
     if name is None:

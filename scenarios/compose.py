@@ -16,11 +16,11 @@ from pathlib import Path
 import click
 
 from common.commands import run_command
-from common.errors import RunError
-from common.runlog import results_in, write_text
-from common.scenario import read_values, resolve, to_toml
+from common.logs.folders import results_in, write_text
+from common.settings.files import read_values, resolve, to_toml
+from etvbf.errors import RunError
 from scenarios.cli import etvbf
-from scenarios.live import check_live
+from scenarios.engines.live import check_live
 
 PORT = 5550
 WAIT_SECONDS = 120

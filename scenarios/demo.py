@@ -17,9 +17,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from common.scenario import to_toml
-from common.settings import Scenario
-from scenarios.live import end_with_parent
+from common.settings.files import to_toml
+from common.settings.keys import Scenario
+from scenarios.engines.live import end_with_parent
 
 ROWS = 10
 LINE_EVERY = 10  # steps, where there is no terminal to redraw

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from common import commands
-from common.errors import InputError
+from etvbf.errors import InputError
 
 KEY_FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -48,9 +48,9 @@ def sensor(
     It follows the vehicle of SCENARIO, a built-in name or a TOML file, and sends a sample only when its
     trigger fires. With `--track -` it reads NMEA or CSV lines from standard input as they come.
     """
-    from common.keys import key_pair, public_key
-    from common.scenario import read_values, resolve
-    from common.sockets import checked_address
+    from common.settings.files import read_values, resolve
+    from common.wire.curve import key_pair, public_key
+    from common.wire.sockets import checked_address
     from sensor_node.client import Keys
     from sensor_node.node import Launch, in_words, run_sensors
 
@@ -75,9 +75,9 @@ def track(file: str, overrides: tuple[str, ...], as_json: bool) -> None:
     """
     import os
 
-    from common.scenario import read_values, resolve
+    from common.settings.files import read_values, resolve
+    from etvbf.tracks.recording import describe
     from sensor_node.node import skipped_in_words
-    from sensor_node.tracks import describe
 
     settings = resolve(read_values("paper", overrides, file)).track
     with Path(os.devnull).open("w") as nowhere:

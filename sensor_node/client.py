@@ -10,12 +10,12 @@ from typing import NamedTuple
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from common.connection import Connection
-from common.errors import RunError
+from common.logs.writing import FLUSH_SECONDS, NodeLog
 from common.process import Stop
-from common.runlog import FLUSH_SECONDS, NodeLog
-from common.sockets import EVENTS, NOW, READABLE, Socket, connect, new_context, new_socket, source_of
-from common.traffic import CURVE, PLAIN, Meter, Traffic
+from common.wire.connection import Connection
+from common.wire.sockets import EVENTS, NOW, READABLE, Socket, connect, new_context, new_socket, source_of
+from common.wire.traffic import CURVE, PLAIN, Meter, Traffic
+from etvbf.errors import RunError
 from sensor_node.sensor import Sensor
 
 log = logging.getLogger("etvbf")

@@ -4,8 +4,8 @@ import math
 import statistics
 from collections.abc import Callable
 
-from common.limits import MAX_LOOKAHEAD
-from common.messages import GRACE, VERSION, Hello, Message, Ping, Pong, Session
+from common.wire.limits import MAX_LOOKAHEAD
+from common.wire.messages import GRACE, VERSION, Hello, Message, Ping, Pong, Session
 
 PING_SECONDS = 0.5
 SLOW_LINK_SAMPLES = 5

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from common.messages import Session
-from common.runlog import NodeLog, microseconds, numbered, text_cell
-from common.traffic import Traffic
+from common.logs.writing import NodeLog, microseconds, numbered, text_cell
+from common.wire.messages import Session
+from common.wire.traffic import Traffic
 from sensor_node.sensor import Row, Sensor
 
 

@@ -6,12 +6,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common.errors import InputError, RunError
+from common.logs.folders import SENSOR_FILES, node_folder, write_text
+from common.logs.writing import FORMAT, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
-from common.runlog import FORMAT, SENSOR_FILES, NodeLog, node_folder, write_text
-from common.scenario import to_toml
-from common.settings import Scenario
-from common.traffic import Traffic
+from common.settings.files import to_toml
+from common.settings.keys import Scenario
+from common.wire.traffic import Traffic
+from etvbf.errors import InputError, RunError
 from sensor_node.client import Fleet, Keys
 from sensor_node.log import closing_facts, row_writer
 from sensor_node.sensor import Sensor

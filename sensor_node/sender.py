@@ -10,11 +10,10 @@ from typing import Literal
 
 import numpy as np
 
-from common.errors import PeerError
-from common.limits import MAX_LOOKAHEAD
-from common.messages import Measurement, NoFix, Reference, Session
-from common.reference import Agreed, Predictions, RolledStates, TrackerCode, references_for
-from common.trigger import RULES, level_after, scale_at
+from common.schemes.reference import Agreed, Predictions, RolledStates, TrackerCode, references_for
+from common.wire.limits import MAX_LOOKAHEAD
+from common.wire.messages import Measurement, NoFix, PeerError, Reference, Session
+from etvbf.triggers.rules import RULES, level_after, scale_at
 from sensor_node.tracker import Tracker
 
 Decision = Literal["sent", "forced", "silent", "no-fix"]

@@ -12,12 +12,11 @@ from collections.abc import Callable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from common import messages
-from common.errors import PeerError
-from common.messages import Message, Session, decode, encode, printable
-from common.reference import Agreed
-from common.seeds import Stream, generator
-from common.settings import Scenario
+from common.schemes.reference import Agreed
+from common.settings.keys import Scenario
+from common.settings.seeds import Stream, generator
+from common.wire import messages
+from common.wire.messages import Message, PeerError, Session, decode, encode, printable
 from sensor_node.handshake import Handshake
 from sensor_node.sender import Decision, Sender
 from sensor_node.session import resumed

@@ -5,11 +5,11 @@ import secrets
 import numpy as np
 from msgspec.structs import replace
 
-from common.errors import InputError
-from common.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
-from common.messages import Session
-from common.settings import Scenario
-from common.trigger import RULES, trigger_matrix
+from common.settings.keys import Scenario
+from common.wire.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
+from common.wire.messages import Session
+from etvbf.errors import InputError
+from etvbf.triggers.rules import RULES, trigger_matrix
 from sensor_node.sources.base import Source
 from sensor_node.tracker import resolution
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from common.arrays import Matrix, Vector
-from common.model import Model, on_each_axis
-from common.settings import Scenario
+from common.settings.keys import Scenario
+from etvbf.arrays import Matrix, Vector
+from etvbf.models.linear import Model, on_each_axis
 
 POSITION_GAIN, VELOCITY_GAIN = 0.8, 0.5
 # The state is rounded until it moves the reference by about this share of the trigger's width.

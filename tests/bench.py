@@ -5,13 +5,14 @@ from collections import defaultdict
 
 import numpy as np
 
-from common.messages import VERSION, Hello, Measurement, Session, Start, decode, encode
-from common.settings import EstimatorSettings, FilterSettings
-from common.traffic import Meter
+from common.settings.keys import EstimatorSettings
+from common.wire.messages import VERSION, Hello, Measurement, Session, Start, decode, encode
+from common.wire.traffic import Meter
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
-from estimator_node.filters.running import RunningFilter
-from estimator_node.service import Peer
+from estimator_node.served import Peer
+from etvbf.filters.running import RunningFilter
+from etvbf.filters.settings import FilterSettings
 
 F = np.kron([[1.0, 1.0], [0.0, 1.0]], np.eye(2))
 H = np.eye(2, 4)
@@ -42,7 +43,7 @@ class Bench:
     def join(self, owner=None, **changes):
         peer = Peer(Meter(), owner)
         self.send(peer, Hello(VERSION, session(**changes)))
-        if peer.service:
+        if peer.served:
             self.send(peer, Start(1.0))
         return peer
 
@@ -65,14 +66,14 @@ class Bench:
     def last_reply(self, peer):
         return decode(self.replies[peer][-1])
 
-    def opened(self, service):
+    def opened(self, served):
         pass
 
-    def published(self, service, published, now):
-        self.rows[service.session.name].append(published)
+    def published(self, served, published, now):
+        self.rows[served.session.name].append(published)
 
-    def closed(self, service, how):
-        self.ends.append((service.session.name, how))
+    def closed(self, served, how):
+        self.ends.append((served.session.name, how))
 
     def complain(self, peer, problem):
         pass

@@ -5,7 +5,7 @@ import math
 
 import msgpack
 
-from common import messages
+from common.wire import messages
 from tests.bench import measurement, session
 
 ODD_VALUES = [

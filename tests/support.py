@@ -8,9 +8,9 @@ import sys
 import time
 from pathlib import Path
 
-from common.scenario import read_values, resolve
-from scenarios.batches import Workers, evaluate
-from scenarios.scoring import added, summary_of
+from common.settings.files import read_values, resolve
+from scenarios.engines.workers import Workers, evaluate
+from scenarios.results.scoring import added, summary_of
 
 ROOT = Path(__file__).parents[1]
 ETVBF = [sys.executable, "-m", "scenarios"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from common.settings import Scenario
+from common.settings.keys import Scenario
 from sensor_node.sources.base import Source
 from sensor_node.sources.simulated import CityVehicle, ModelVehicle
 

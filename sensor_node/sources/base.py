@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from common.model import Model
+from etvbf.models.linear import Model
 
 
 class Sample(Struct, frozen=True, gc=False):

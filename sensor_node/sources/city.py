@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Vector
+from etvbf.arrays import Vector
 
 CRUISING_SPEEDS = (7.0, 15.0)  # m/s
 TURNING_SPEEDS = (3.0, 6.0)

@@ -9,11 +9,11 @@ import time
 from collections.abc import Callable
 from typing import BinaryIO, NamedTuple, cast
 
-from common.errors import InputError
-from common.settings import Scenario
+from common.settings.keys import Scenario
+from etvbf.errors import InputError
+from etvbf.tracks.stream import TrackStream
 from sensor_node.sources.base import NOTHING, Sample
 from sensor_node.sources.recorded import TrackSource
-from sensor_node.tracks import TrackStream
 
 READ_AHEAD = 256
 # A fix is given up on this many periods after it was due: before the estimator takes the step for a silence.

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from common.model import build_model
-from common.settings import Scenario
+from common.settings.keys import Scenario
+from common.settings.vehicle import build_model
+from etvbf.tracks.recording import read_track
 from sensor_node.sources.base import NOTHING, Sample, Source
-from sensor_node.tracks import read_track
 
 # Every trial of a simulation, and every sensor of a fleet, replays the same file.
 recording_of = functools.lru_cache(maxsize=1)(read_track)

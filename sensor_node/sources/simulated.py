@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.arrays import Matrix
-from common.errors import InputError
-from common.limits import MAX_MAGNITUDE
-from common.model import Model, build_model, swing
-from common.seeds import Stream, generator, seed_for
-from common.settings import PAPER_STEPS, Scenario
+from common.settings.keys import PAPER_STEPS, Scenario
+from common.settings.seeds import Stream, generator, seed_for
+from common.settings.vehicle import build_model
+from etvbf.arrays import Matrix
+from etvbf.errors import InputError
+from etvbf.limits import MAX_MAGNITUDE
+from etvbf.models.linear import Model, swing
 from sensor_node.sources.base import Sample, Source
 from sensor_node.sources.city import city_drive
 

@@ -8,10 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common import messages
-from common.errors import PeerError
-from common.messages import decode, encode
-from common.traffic import widening, widening_up_to
+from common.wire import messages
+from common.wire.messages import PeerError, decode, encode
+from common.wire.traffic import widening, widening_up_to
 from tests.bench import session
 from tests.nonsense import nonsense
 

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from common.errors import InputError, RunError
-from common.runlog import SENSOR_FILES, LogFile, NodeLog, cell_text, node_folder, results_folder, text_cell
+from common.logs.folders import SENSOR_FILES, node_folder, results_folder
+from common.logs.writing import LogFile, NodeLog, cell_text, text_cell
+from etvbf.errors import InputError, RunError
 
 
 @given(st.text(st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1))

@@ -4,10 +4,10 @@ import tomllib
 import msgspec
 import pytest
 
-from common.checking import keys_of
-from common.errors import InputError
-from common.scenario import built_in_scenarios, to_toml
-from common.settings import Scenario
+from common.settings.files import built_in_scenarios, to_toml
+from common.settings.keys import Scenario
+from etvbf.checking import keys_of
+from etvbf.errors import InputError
 from tests.support import ROOT, scenario
 
 TWO_STATES = ("model.F=[[1,1],[0,1]]", "model.H=[[1,0]]", "model.R=1")

@@ -5,10 +5,10 @@ import random
 import msgpack
 import pytest
 
-from common.limits import MAX_MESSAGE_BYTES
-from common.messages import VERSION, Hello, Ping, Refusal, Unknown, Welcome, decode
-from common.traffic import Meter
-from estimator_node.service import Peer
+from common.wire.limits import MAX_MESSAGE_BYTES
+from common.wire.messages import VERSION, Hello, Ping, Refusal, Unknown, Welcome, decode
+from common.wire.traffic import Meter
+from estimator_node.served import Peer
 from tests.bench import Bench, measurement, session
 from tests.nonsense import nonsense
 
@@ -28,7 +28,7 @@ from tests.nonsense import nonsense
 def test_a_bad_hello_is_refused_with_its_cause(changes, reason):
     bench = Bench()
     assert reason in bench.last_reply(bench.join(**changes)).reason
-    assert not bench.estimator.services
+    assert not bench.estimator.sensors
 
 
 def test_another_version_is_told_so():
@@ -42,7 +42,7 @@ def test_a_sensor_past_capacity_is_refused(capacity, reason):
     bench = Bench(capacity)
     peers = [bench.join(name=name) for name in "abc"]
     assert reason in bench.last_reply(peers[2]).reason
-    assert list(bench.estimator.services) == ["a", "b"]
+    assert list(bench.estimator.sensors) == ["a", "b"]
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_a_peer_past_a_limit_is_refused_and_the_others_go_on(payloads, reason):
     refusals = [reply for reply in map(decode, bench.replies[greedy]) if isinstance(reply, Refusal)]
     assert len(refusals) == 1
     assert reason in refusals[0].reason
-    assert (greedy.service, good.service.track.is_stale) == (None, False)
+    assert (greedy.served, good.served.timeline.is_stale) == (None, False)
 
 
 def test_a_name_is_taken_over_only_once_its_sensor_has_gone():
@@ -64,20 +64,20 @@ def test_a_name_is_taken_over_only_once_its_sensor_has_gone():
     first = bench.join()
     assert bench.last_reply(bench.join(id=2)).may_retry
     bench.estimator.disconnect(first)
-    assert bench.join(id=2).service.session.id == 2
+    assert bench.join(id=2).served.session.id == 2
     assert bench.ends == [("car", "replaced")]
 
 
 def test_a_sensor_that_reconnects_keeps_its_track():
     bench = Bench()
     old = bench.join(lookahead=3)
-    track = old.service.track
+    timeline = old.served.timeline
     bench.estimator.disconnect(old)
     bench.send(new := Peer(Meter()), measurement(2), at=2)
     assert bench.last_reply(new) == Unknown()
     bench.send(new, Hello(VERSION, session(first_step=3, sent_before=2)))
     assert bench.last_reply(new) == Welcome(1, 3, True)
-    assert new.service.track is track
+    assert new.served.timeline is timeline
 
 
 def test_a_key_gets_only_its_own_names():
@@ -85,8 +85,8 @@ def test_a_key_gets_only_its_own_names():
     car = bench.join(owner="car")
     for name in ("car", "vanguard"):
         assert "only the name 'van'" in bench.last_reply(bench.join(owner="van", name=name)).reason
-    assert bench.join(owner="van", name="van/7").service
-    assert car.service.peer is car
+    assert bench.join(owner="van", name="van/7").served
+    assert car.served.peer is car
 
 
 def test_a_model_that_blows_up_ends_only_its_own_track():
@@ -94,8 +94,8 @@ def test_a_model_that_blows_up_ends_only_its_own_track():
     good, wild = bench.join(), bench.join(name="wild", F=[[1e15 * (i == j) for j in range(4)] for i in range(4)])
     bench.run_to(40)
     assert [(name, "diverged" in how) for name, how in bench.ends] == [("wild", True)]
-    assert wild.service is None
-    assert good.service.track.closed == 39
+    assert wild.served is None
+    assert good.served.timeline.closed == 39
 
 
 @pytest.mark.parametrize("name", ["etvbf", "imm"])

@@ -3,12 +3,12 @@ import pytest
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import KalmanFilter
 
-from common.scenario import read_values
-from scenarios.batches import Workers
-from scenarios.compare.advice import Advisor
-from scenarios.compare.candidates import ALWAYS, PERIODIC, Candidate
-from scenarios.compare.smoother import VAGUE, smoothed, smoothed_with
-from scenarios.compare.trials import confirm, measure
+from common.settings.files import read_values
+from scenarios.engines.workers import Workers
+from scenarios.studies.compare.advice import Advisor
+from scenarios.studies.compare.candidates import ALWAYS, PERIODIC, Candidate
+from scenarios.studies.compare.smoother import VAGUE, smoothed, smoothed_with
+from scenarios.studies.compare.trials import confirm, measure
 from tests.support import etvbf, sets, summary, write_track
 
 

@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from common.messages import Start, encode
-from scenarios.link import Link
+from common.wire.messages import Start, encode
+from scenarios.engines.link import Link
 from tests.support import scenario
 
 MESSAGES = 40_000

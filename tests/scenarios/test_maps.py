@@ -5,7 +5,7 @@ import gpxpy
 import numpy as np
 from pytest import approx
 
-from scenarios.report.maps import MapTrack, write_maps
+from scenarios.results.maps import MapTrack, write_maps
 
 
 def track(longitude, latitude=None, time=None, segment=None):
@@ -53,7 +53,7 @@ def test_what_is_not_finite_is_left_out(tmp_path):
 
 
 def test_a_long_track_is_written_in_batches(tmp_path, monkeypatch):
-    monkeypatch.setattr("scenarios.report.maps._BATCH", 100)
+    monkeypatch.setattr("scenarios.results.maps._BATCH", 100)
     long = track(np.linspace(0, 1, 10_000), time=np.arange(10_000))
     tracemalloc.start()
     write_maps(tmp_path, {"van": long})

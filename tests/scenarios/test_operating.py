@@ -13,8 +13,8 @@ import msgpack
 import pytest
 import zmq
 
-from common.keys import key_pair, public_key
-from common.messages import VERSION, Hello, Refusal, Unknown, Welcome, decode, encode
+from common.wire.curve import key_pair, public_key
+from common.wire.messages import VERSION, Hello, Refusal, Unknown, Welcome, decode, encode
 from tests.bench import measurement, session
 from tests.support import (
     PATIENCE,

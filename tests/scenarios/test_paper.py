@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from scenarios.paper.claims import NOT_REPRODUCED, REPRODUCED, TOO_CLOSE, Case, judge
-from scenarios.paper.runs import grids
+from scenarios.studies.paper.claims import NOT_REPRODUCED, REPRODUCED, TOO_CLOSE, Case, judge
+from scenarios.studies.paper.runs import grids
 from tests.support import ROOT, rows, summary
 
 

@@ -9,10 +9,10 @@ import gpxpy
 import numpy as np
 import pytest
 
-from common.errors import InputError
+from etvbf.errors import InputError
 from scenarios.cli import etvbf as command_group
 from scenarios.compose import prepare_folder
-from scenarios.results import report
+from scenarios.results.report import report
 from tests.support import (
     documented_example,
     ended,

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pytest
 
-from common.errors import InputError
-from scenarios.batches import Workers, evaluate
-from scenarios.intervals import interval, measure, resampled
-from scenarios.sweep import grid_of
+from etvbf.errors import InputError
+from scenarios.engines.workers import Workers, evaluate
+from scenarios.results.intervals import interval, measure, resampled
+from scenarios.studies.sweep import grid_of
 from tests.support import documented_example, ended, etvbf, rows, scenario, sets, started, summary, wait_for
 
 LOSSY = ["--vary", "link.loss=0:0.1:0.3", "--trials", 100]

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from common.trigger import scale_at
-from estimator_node.filters.base import SILENCE
-from estimator_node.track import Track
-from scenarios.virtual import Trial, run_in_memory
+from estimator_node.timeline import Timeline
+from etvbf.filters.base import SILENCE
+from etvbf.triggers.rules import scale_at
+from scenarios.engines.virtual import Trial, run_in_memory
 from tests.support import scenario, simulated, write_track
 
 MODES = ["every-step", "on-change", "none"]
@@ -23,13 +23,13 @@ class Witness:
     def __init__(self):
         self.rows, self.steps = {}, []
 
-    def published(self, service, published, now):
+    def published(self, served, published, now):
         self.steps.append(published.step)
 
-    def opened(self, service):
+    def opened(self, served):
         pass
 
-    def closed(self, service, how):
+    def closed(self, served, how):
         pass
 
     def complain(self, peer, problem):
@@ -58,7 +58,7 @@ def bad_links(draw):
 )
 def test_on_any_link_each_step_is_published_once_and_silences_share_their_reference(link, mode, extra, seed):
     read_as = {}
-    evidence_of = Track._evidence
+    evidence_of = Timeline._evidence
 
     def spy(track, step, newest):
         kind, evidence = evidence_of(track, step, newest)
@@ -68,7 +68,7 @@ def test_on_any_link_each_step_is_published_once_and_silences_share_their_refere
     witness = Witness()
     trial = Trial(scenario(*link, f"feedback.mode={mode}", "trigger.y=0.001", extra, f"seed={seed}", "steps=80"), 0)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Track, "_evidence", spy)
+        patch.setattr(Timeline, "_evidence", spy)
         facts = trial.run(lambda row: witness.rows.update({row.step: row}), witness)
 
     assert witness.steps == list(range(1, len(witness.steps) + 1))

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from common import messages
-from common.messages import Hello, Measurement, NoFix, Reference, decode, encode
+from common.wire import messages
+from common.wire.messages import Hello, Measurement, NoFix, Reference, decode, encode
 from sensor_node.sensor import Sensor
 from sensor_node.session import describe
 from sensor_node.sources import open_source

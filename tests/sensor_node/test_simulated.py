@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from common.errors import InputError
-from common.model import build_model
+from common.settings.vehicle import build_model
+from etvbf.errors import InputError
 from sensor_node.sources.simulated import Trajectories
 from tests.bench import F, H
 from tests.support import scenario, simulated

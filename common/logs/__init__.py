@@ -1,0 +1,1 @@
+"""The nodes' logs, written and read."""

@@ -1,0 +1,75 @@
+"""Results folders: where a command writes, and what it may replace."""
+
+import contextlib
+import itertools
+import re
+import shutil
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from etvbf.errors import InputError, RunError
+
+SENSOR_FILES = ("sensor.jsonl", "sensor.csv", "scenario.toml")
+ESTIMATOR_FILES = ("estimator.jsonl", "estimates.csv", "bandwidth.csv")
+_RESULTS = re.compile(
+    r"(sensor|estimates|bandwidth)(-\d+)?\.csv|(sensor|estimator|sweep)\.jsonl|estimates\.(gpx|geojson)|life-\d+"
+    r"|(scenario|recommended)\.toml|summary\.json|report\.html|(sweep|compare|claims|smoothed)\.csv|figures"
+)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Turns a full disk, or any other failure to write, into one line."""
+    try:
+        yield path
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path):
+        path.write_text(text, encoding="utf-8")
+
+
+def new_folder(out: Path | None, label: str) -> Path:
+    """`out`, or by default a new folder under runs/."""
+    try:
+        if out is not None:
+            out.mkdir(parents=True, exist_ok=True)
+            return out
+        stem = time.strftime(f"%Y%m%d-%H%M%S-{label}")
+        return _first_free(Path("runs") / (stem if n == 1 else f"{stem}-{n}") for n in itertools.count(1))
+    except OSError as error:
+        raise InputError(f"cannot make the folder {out or 'runs'}: {error.strerror}; name another with --out") from None
+
+
+def _first_free(candidates: Iterable[Path]) -> Path:
+    for folder in candidates:
+        with contextlib.suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            return folder
+    raise AssertionError("the candidates never end")
+
+
+def results_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if _RESULTS.fullmatch(path.name))
+
+
+def results_folder(out: Path | None, label: str, overwrite: bool) -> Path:
+    """A folder with no earlier results in it. Files that are not results are left alone."""
+    folder = new_folder(out, label)
+    earlier = results_in(folder)
+    if earlier and not overwrite:
+        raise InputError(f"{folder} already holds {earlier[0].name}; name another --out, or pass --overwrite")
+    for path in earlier:
+        with writing(path):
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    return folder
+
+
+def node_folder(out: Path | None, label: str, own_files: Sequence[str]) -> Path:
+    """Where a node logs. The two nodes may share `out`, and a restarted one gets a subfolder of it."""
+    folder = new_folder(out, label)
+    lives = itertools.chain([folder], (folder / f"life-{n}" for n in itertools.count(2)))
+    return new_folder(next(life for life in lives if not any((life / name).exists() for name in own_files)), label)

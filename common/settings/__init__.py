@@ -1,0 +1,1 @@
+"""Scenarios: their keys, their files, and the model and random numbers that they describe."""

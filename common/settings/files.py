@@ -1,0 +1,135 @@
+"""Reads, overrides, checks and writes scenarios."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, get_args
+
+import msgspec
+import tomli_w
+
+from common.settings.keys import FORMAT, Scenario
+from common.settings.vehicle import build_model
+from etvbf.arrays import covariance, shaped
+from etvbf.checking import checked, flattened, keys_of
+from etvbf.errors import InputError
+from etvbf.filters import FILTERS_WITHOUT_TRIGGER, check_filter_name
+from etvbf.text import decode_text
+from etvbf.triggers.rules import RULES
+
+# Found by path, as data: the nodes may not import the package that holds them.
+BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
+MAX_FILE_BYTES = 1_000_000
+
+Values = dict[str, Any]  # by dotted key, not yet checked
+
+
+def built_in_scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
+
+
+def read_values(scenario: str, overrides: Iterable[str] = (), track: str | None = None) -> Values:
+    """The keys of a built-in scenario or a file, under `--track` and then each `--set KEY=VALUE`."""
+    values = _read_file(scenario)
+    if track is not None:
+        values.pop("steps", None)  # A track runs to its end, unless `--set steps=N` says otherwise.
+        values["track.file"] = track
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise InputError(f"--set {override}: expected KEY=VALUE")
+        values |= flattened({key.strip(): parse_value(key.strip(), text)})
+    return values
+
+
+def parse_value(key: str, text: str) -> Any:
+    """A value as typed: TOML, a number in any usual spelling, or bare text. Nothing at all unsets the key."""
+    text = text.strip()
+    wanted = keys_of(Scenario).get(key)
+    if not text:
+        return None
+    if str in (wanted, *get_args(wanted)) and text[0] not in "\"'":
+        return text
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def _read_file(scenario: str) -> Values:
+    built_in = built_in_scenarios()
+    path = built_in.get(scenario, Path(scenario))
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{scenario}: {error.strerror}; the built-in scenarios are {', '.join(built_in)}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{scenario}: too large for a scenario; give a recorded track with --track")
+    try:
+        values = flattened(tomllib.loads(decode_text(data, scenario)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "" if path.suffix == ".toml" else "; give a recorded track with --track"
+        raise InputError(f"{scenario}: not valid TOML: {error}{hint}") from None
+    if isinstance(track := values.get("track.file"), str) and track != "-":
+        values["track.file"] = str(path.parent / track)
+    return values
+
+
+def resolve(values: Values) -> Scenario:
+    """The checked scenario, with what its keys imply filled in."""
+    values = {key: value for key, value in values.items() if value is not None}
+    if isinstance(written := values.get("format"), int) and written > FORMAT:
+        raise InputError(f"format: this scenario is in format {written}, from a later release; this one reads {FORMAT}")
+    if (preset := values.pop("link.preset", None)) is not None:
+        values = _link_of(preset) | values
+    if isinstance(track := values.get("track.file"), str) and track != "-":
+        values["track.file"] = str(Path(track).resolve())
+    scenario = checked(values, Scenario)
+    _check_together(scenario)
+    if scenario.filter.name in FILTERS_WITHOUT_TRIGGER:
+        always = msgspec.structs.replace(scenario.trigger, kind="always", rate=None)
+        return msgspec.structs.replace(scenario, trigger=always)
+    return scenario
+
+
+def _link_of(preset: Any) -> Values:
+    if preset not in (names := list(built_in_scenarios())):
+        raise InputError(f"link.preset: expected a built-in scenario, one of {', '.join(names)}, got {preset!r}")
+    return {key: value for key, value in _read_file(preset).items() if key.startswith("link.")}
+
+
+def _check_together(scenario: Scenario) -> None:
+    """What no single key's range can tell: shapes, definiteness and keys that exclude each other."""
+    filter_, trigger = scenario.filter, scenario.trigger
+    check_filter_name(filter_.name)
+    n, m = build_model(scenario.model).size
+    covariance("filter.r", filter_.r, m)
+    covariance("filter.q", filter_.q, n, may_be_singular=True)
+    for Q in filter_.q_bank:
+        covariance("filter.q_bank", Q, n)
+    covariance("trigger.y", trigger.y, m)
+    if scenario.feedback.gain is not None:
+        shaped("feedback.gain", scenario.feedback.gain, (n, m))
+    if trigger.rate is not None and trigger.kind not in RULES:
+        raise InputError(f"trigger.rate: needs a stochastic or threshold trigger, but trigger.kind is {trigger.kind}")
+    if trigger.rate is not None and trigger.rate * (trigger.max_silence + 1) < 1:
+        raise InputError(f"trigger.rate: {trigger.rate} needs trigger.max_silence of {1 / trigger.rate:.0f} or more")
+    if scenario.track.file is not None or scenario.vehicle.kind == "city":
+        if scenario.model.F is not None or scenario.model.H is not None:
+            raise InputError("model.F, model.H: a recorded track or city drive uses the constant-velocity model")
+        if filter_.name == "known-noise":
+            raise InputError("filter.name: known-noise needs the true noise, which a track or city drive lacks")
+
+
+def to_toml(scenario: Scenario) -> str:
+    """Every value that is set. TOML has no null, so the keys that are derived from others are left out."""
+
+    def without_unset(table: dict[str, Any]) -> dict[str, Any]:
+        kept = {key: without_unset(item) if isinstance(item, dict) else item for key, item in table.items()}
+        return {key: item for key, item in kept.items() if item is not None and item != {}}
+
+    return tomli_w.dumps(without_unset(msgspec.to_builtins(scenario)))

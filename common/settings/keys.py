@@ -1,0 +1,89 @@
+"""Every scenario key, with its range. The defaults are the paper's. docs/scenarios.md explains each."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from common.wire.limits import MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_STEP
+from etvbf.checking import NumberOrRows, Positive, Rows, Section, Share
+from etvbf.filters.settings import FilterSettings
+from etvbf.tracks.settings import TrackSettings
+from etvbf.triggers.settings import TriggerSettings
+
+FORMAT = 1
+PAPER_STEPS = 150
+
+
+Swing = Annotated[float, Meta(ge=0, lt=1)]
+Seconds = Annotated[float, Meta(ge=0, le=3600)]
+Burst = Annotated[float, Meta(ge=0, le=1e6)]
+Outages = list[tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(ge=0)]]]
+Period = Annotated[float, Meta(ge=0.001, le=3600)]
+FeedbackMode = Literal["every-step", "on-change", "none"]
+
+
+class ModelSettings(Section, frozen=True):
+    period: Period = 1.0
+    F: Rows | None = None
+    H: Rows | None = None
+    x0: list[float] | None = None
+    P0: NumberOrRows = 100.0
+    Q: NumberOrRows | None = None
+    R: NumberOrRows | None = None
+    Q_swing: Swing | None = None
+    R_swing: Swing | None = None
+    swing_steps: Positive = 500.0
+
+
+class VehicleSettings(Section, frozen=True):
+    kind: Literal["model", "city"] = "model"
+
+
+class FeedbackSettings(Section, frozen=True):
+    mode: FeedbackMode = "every-step"
+    lookahead: Annotated[int, Meta(ge=1, le=MAX_LOOKAHEAD)] | None = None
+    gain: Rows | None = None
+
+
+class EstimatorSettings(Section, frozen=True):
+    mixture: bool = True
+    replay: bool = True
+    replay_window: Annotated[int, Meta(ge=1, le=MAX_REPLAY_WINDOW)] = 64
+    drop_after: Annotated[int, Meta(ge=1, le=1_000_000)] = 600
+
+
+class DirectionSettings(Section, frozen=True):
+    """What is not given here is taken from the link as a whole."""
+
+    loss: Share | None = None
+    burst: Burst | None = None
+    delay: Seconds | None = None
+    jitter: Seconds | None = None
+    duplicate: Share | None = None
+    outages: Outages | None = None
+
+
+class LinkSettings(Section, frozen=True):
+    preset: str | None = None  # Replaced by the keys it stands for when a scenario is resolved.
+    loss: Share = 0.0
+    burst: Burst = 1.0
+    delay: Seconds = 0.0
+    jitter: Seconds = 0.0
+    duplicate: Share = 0.0
+    outages: Outages = field(default_factory=list)
+    up: DirectionSettings = DirectionSettings()
+    down: DirectionSettings = DirectionSettings()
+
+
+class Scenario(Section, frozen=True):
+    format: Annotated[int, Meta(ge=1)] = FORMAT
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
+    steps: Annotated[int, Meta(ge=1, le=MAX_STEP)] | None = None
+    model: ModelSettings = ModelSettings()
+    vehicle: VehicleSettings = VehicleSettings()
+    track: TrackSettings = TrackSettings()
+    filter: FilterSettings = FilterSettings()
+    trigger: TriggerSettings = TriggerSettings()
+    feedback: FeedbackSettings = FeedbackSettings()
+    estimator: EstimatorSettings = EstimatorSettings()
+    link: LinkSettings = LinkSettings()

@@ -1,0 +1,1 @@
+"""What travels between the nodes, how, and what it costs."""

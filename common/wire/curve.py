@@ -1,0 +1,66 @@
+"""CURVE keys, as ZeroMQ certificate files. A sensor's name is the name of its public key's file."""
+
+import os
+import re
+import struct
+from pathlib import Path
+
+import zmq
+from zmq.utils import z85
+
+from common.logs.folders import new_folder
+from etvbf.errors import InputError
+
+PUBLIC, SECRET = ".key", ".key_secret"
+
+
+def generate(folder: Path, name: str) -> tuple[Path, Path]:
+    """Writes NAME.key, and NAME.key_secret with mode 600."""
+    from zmq.auth import create_certificates  # It loads asyncio, which a sensor with no keys can do without.
+
+    if not re.fullmatch(r"\w[\w.-]{0,47}", name):
+        raise InputError(f"{name!r}: a key's name is up to 48 letters, digits, dots, dashes and underscores")
+    public, secret = (new_folder(folder, "keys") / (name + suffix) for suffix in (PUBLIC, SECRET))
+    if public.exists() or secret.exists():
+        raise InputError(f"{secret if secret.exists() else public} exists, and keys are never overwritten")
+    os.close(os.open(secret, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))  # Private before it holds the key.
+    create_certificates(folder, name)
+    return public, secret
+
+
+def public_key(path: Path) -> bytes:
+    return _load(path)[0]
+
+
+def key_pair(path: Path) -> tuple[bytes, bytes]:
+    public, secret = _load(path)
+    if secret is None:
+        raise InputError(f"{path} holds no secret key; give the {SECRET} file")
+    return public, secret
+
+
+def allowed_names(folder: Path) -> dict[str, str]:
+    """The name that each public key in `folder` may use."""
+    if not zmq.has("curve"):
+        raise InputError("this build of ZeroMQ has no CURVE")
+    names: dict[str, str] = {}
+    for path in sorted(folder.glob("*" + PUBLIC)):
+        if (owner := names.setdefault(public_key(path).decode(), path.stem)) != path.stem:
+            raise InputError(f"{path} holds the same key as {owner}{PUBLIC}; give each sensor its own")
+    if not names:
+        raise InputError(f"{folder} holds no {PUBLIC} file; copy the sensors' public keys there")
+    return names
+
+
+def _load(path: Path) -> tuple[bytes, bytes | None]:
+    from zmq.auth import load_certificate
+
+    try:
+        public, secret = load_certificate(path)
+        if any(len(z85.decode(key)) != 32 for key in (public, secret or public)):
+            raise ValueError
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or 'no such file'}") from None
+    except (ValueError, KeyError, IndexError, struct.error):
+        raise InputError(f"{path}: not a key file; make one with `etvbf keygen`") from None
+    return public, secret

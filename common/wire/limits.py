@@ -1,0 +1,10 @@
+"""Limits on size and rate that both ends know. docs/operating.md lists them."""
+
+MAX_STEP = 2**40
+MAX_NAME_LENGTH = 64
+MAX_MESSAGE_BYTES = 16_384
+MAX_FRAME_BYTES = 65_536  # Above the message limit, so that a peer a little past it can be told so.
+MAX_LOOKAHEAD = 256
+MAX_REPLAY_WINDOW = 1_024
+SHORTEST_STEP_SECONDS = 0.001
+MAX_MESSAGES_PER_SECOND = 3_000

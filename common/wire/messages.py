@@ -1,0 +1,180 @@
+"""The wire format: each message is one frame holding one msgpack array. docs/protocol.md is its manual."""
+
+from typing import Annotated, Any
+
+import msgpack
+import msgspec
+from msgspec import Meta, Struct
+
+from common.settings.keys import FeedbackMode, Period
+from common.wire import limits
+from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
+from etvbf.triggers.settings import TriggerKind
+
+VERSION = 1
+GRACE = 0.5  # periods that the estimator waits beyond the expected arrival of a step
+
+Step = Annotated[int, Meta(ge=1, le=limits.MAX_STEP)]
+Count = Annotated[int, Meta(ge=0, le=limits.MAX_STEP)]
+Level = Annotated[int, Meta(ge=-MAX_LEVEL, le=MAX_LEVEL)]
+Lookahead = Annotated[int, Meta(ge=1, le=limits.MAX_LOOKAHEAD)]
+Seconds = Annotated[float, Meta(ge=0, le=1e5)]
+Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
+Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=MAX_STATES)]
+
+
+class PeerError(Exception):
+    """The other end broke the protocol. It is counted under `reason`, and the node goes on."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class Session(Struct, frozen=True):
+    """All that the estimator must know of a sensor. It travels as a map, and unknown keys are ignored."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
+    id: Annotated[int, Meta(ge=0, le=2**63 - 1)]
+    period: Period
+    F: Rows
+    H: Rows
+    x0: Numbers
+    P0: Rows
+    trigger: TriggerKind = "stochastic"
+    Y: Rows | None = None
+    rate: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    feedback: FeedbackMode = "every-step"
+    resolution: Numbers | None = None
+    max_silence: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] = 50
+    lookahead: Lookahead = 1
+    speed: Annotated[float, Meta(ge=1e-3, le=1e9)] = 1.0
+    first_step: Step = 1
+    sent_before: Count = 0
+    last_step: Step | None = None
+    offset: Numbers | None = None
+    origin: tuple[Annotated[float, Meta(ge=-90, le=90)], Annotated[float, Meta(ge=-360, le=360)]] | None = None
+    start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
+
+    @property
+    def step_seconds(self) -> float:
+        """A step's length on the nodes' clocks."""
+        return self.period / self.speed
+
+
+class Message(Struct, frozen=True, array_like=True, gc=False):
+    """The array starts with the tag. Trailing fields that hold their defaults are left out."""
+
+
+class Measurement(Message, frozen=True, tag=0):
+    step: Step
+    sequence: Step
+    z: Numbers
+    tracker: Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=16)] | None = None
+    missed: Count = 0  # steps with no sample since the last message
+    level: Level = 0
+
+
+class Reference(Message, frozen=True, tag=1):
+    step: Step
+    value: Numbers  # the predicted measurement for `step`; under on-change, the state after it
+    level: Level = 0
+
+
+class NoFix(Message, frozen=True, tag=2):
+    step: Step
+    sequence: Step
+    missed: Count = 0
+
+
+class Ping(Message, frozen=True, tag=3):
+    token: Count
+
+
+class Pong(Message, frozen=True, tag=4):
+    token: Count
+
+
+class Hello(Message, frozen=True, tag=5):
+    version: int
+    session: Session
+
+
+class Welcome(Message, frozen=True, tag=6):
+    session_id: int
+    lookahead: Lookahead
+    reads_silences: bool
+
+
+class Refusal(Message, frozen=True, tag=7):
+    reason: Annotated[str, Meta(max_length=500)]
+    may_retry: bool = False
+
+
+class Start(Message, frozen=True, tag=8):
+    wait: Seconds  # until the first step
+
+
+class Unknown(Message, frozen=True, tag=9):
+    """The estimator has no session on this connection, and asks for a hello."""
+
+
+class Bye(Message, frozen=True, tag=10):
+    last_step: Count
+    sent: Count  # the last sequence number
+
+
+class Farewell(Message, frozen=True, tag=11):
+    """Confirms a bye."""
+
+
+_KINDS = {kind.__struct_config__.tag: kind for kind in Message.__subclasses__()}
+_pack = msgpack.Packer().pack  # It never lets go of the GIL, so threads may share it.
+_SESSION_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(Session)}
+_LAYOUTS = {kind: (tag, kind.__struct_defaults__[::-1]) for tag, kind in _KINDS.items()}
+
+
+def encode(message: Message) -> bytes:
+    tag, defaults = _LAYOUTS[type(message)]
+    fields = [tag, *msgspec.structs.astuple(message)]
+    for default in defaults:
+        if fields[-1] != default:
+            break
+        fields.pop()
+    if isinstance(message, Hello):
+        given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
+        fields[-1] = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
+    payload: bytes = _pack(fields)
+    return payload
+
+
+def _shortened(value: Any) -> Any:
+    """Whole floats as integers, which take one byte in place of nine. Models are mostly 0 and 1."""
+    if isinstance(value, list | tuple):
+        return [_shortened(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value
+
+
+def decode(payload: bytes) -> Message:
+    """A message whose types and ranges hold, or a PeerError. NaN is outside every range."""
+    if len(payload) > limits.MAX_MESSAGE_BYTES:
+        raise PeerError("oversized", f"a message of {len(payload)} bytes; the limit is {limits.MAX_MESSAGE_BYTES}")
+    try:
+        fields = msgpack.unpackb(payload)
+    except (ValueError, TypeError, OverflowError):
+        raise PeerError("malformed", "a message that is not msgpack") from None
+    kind = _KINDS.get(fields[0]) if type(fields) is list and fields and type(fields[0]) is int else None
+    if kind is None:
+        raise PeerError("malformed", "a message of no known kind")
+    if kind is Hello and len(fields) > 1 and type(fields[1]) is int and fields[1] != VERSION:
+        raise PeerError("version", f"the sensor speaks protocol version {fields[1]}, and the estimator {VERSION}")
+    try:
+        return msgspec.convert(fields, kind)
+    except msgspec.ValidationError as error:
+        raise PeerError("malformed", f"a bad {kind.__name__.lower()}: {printable(str(error))[:200]}") from None
+
+
+def printable(text: str) -> str:
+    """A peer's text, made safe for one line of a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

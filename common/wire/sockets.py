@@ -1,0 +1,90 @@
+"""ZeroMQ sockets with safe settings, and errors in words."""
+
+import contextlib
+import errno
+import ipaddress
+import math
+import os
+import re
+from typing import Any, TypeAlias
+
+import zmq
+
+from common.wire.limits import MAX_FRAME_BYTES
+from etvbf.errors import InputError, RunError
+
+Socket: TypeAlias = zmq.Socket[bytes]
+# Plain integers: pyzmq's enums cost more than the calls that take them.
+NOW, MORE, READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
+EVENTS, SOURCE = int(zmq.EVENTS), int(zmq.SRCFD)
+
+
+def new_context(most_sockets: int = 64) -> "zmq.Context[Any]":
+    """On one core, its I/O thread and this one finish their turns, which spares two switches for each message."""
+    context: zmq.Context[Any] = zmq.Context()
+    context.max_sockets = most_sockets
+    with contextlib.suppress(AttributeError, OSError):  # Only Linux has this.
+        if os.sched_getscheduler(0) == os.SCHED_OTHER and len(os.sched_getaffinity(0)) == 1:
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    return context
+
+
+def new_socket(context: "zmq.Context[Any]", kind: int) -> Socket:
+    socket: Socket = context.socket(kind)
+    socket.linger = 0
+    socket.maxmsgsize = MAX_FRAME_BYTES
+    if kind == zmq.DEALER:
+        socket.immediate = 1  # Else it queues while disconnected, and delivers those messages stale.
+    if kind == zmq.ROUTER:
+        socket.router_mandatory = 1  # Else it drops silently.
+        socket.backlog = 4096
+    return socket
+
+
+def checked_address(address: str) -> str:
+    tcp = re.fullmatch(r"tcp://(\S+):(\d{1,5}|\*)", address)
+    if not (address.startswith("ipc://") or (tcp and (tcp[2] == "*" or int(tcp[2]) < 65536))):
+        raise InputError(f"{address}: expected an address such as tcp://127.0.0.1:5555")
+    return address
+
+
+def bind(socket: Socket, address: str) -> str:
+    """Returns the address that was bound, with its port if that was left open as `*`."""
+    socket.ipv6 = "[" in checked_address(address)
+    try:
+        socket.bind(address.replace("://localhost:", "://127.0.0.1:"))
+    except zmq.ZMQError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise RunError(f"cannot listen on {address}: the port is already in use") from None
+        raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def connect(socket: Socket, address: str) -> None:
+    socket.ipv6 = "[" in checked_address(address)
+    try:
+        socket.connect(address)
+    except zmq.ZMQError as error:
+        raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
+
+
+def is_local(bound: str) -> bool:
+    if bound.startswith("ipc://"):
+        return True
+    return ipaddress.ip_address(bound.removeprefix("tcp://").rpartition(":")[0].strip("[]")).is_loopback
+
+
+def source_of(frame: zmq.Frame) -> int:
+    """The descriptor of the connection that a frame came over."""
+    descriptor = frame.get(SOURCE)
+    assert isinstance(descriptor, int)
+    return descriptor
+
+
+def milliseconds(seconds: float) -> int:
+    """For `poll`, which truncates."""
+    return max(0, math.ceil(seconds * 1000))
+
+
+def has_message(socket: Socket) -> bool:
+    return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]

@@ -1,0 +1,146 @@
+"""Counts bytes at three levels: msgpack payload, all that TCP carried, and that plus packet headers."""
+
+from typing import Any, NamedTuple, Protocol
+
+from common.wire.messages import VERSION, Bye, Farewell, Hello, Measurement, Ping, Pong, Session, Start, Welcome, encode
+
+HEADER_BYTES = 52  # IPv4, and TCP with timestamps
+
+
+class Traffic(NamedTuple):
+    """One direction."""
+
+    messages: Any = 0
+    payload_bytes: Any = 0
+    tcp_bytes: Any = 0
+    wire_bytes: Any = 0
+
+    def plus(self, other: "Traffic") -> "Traffic":
+        return Traffic(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Transport(NamedTuple):
+    """What ZMTP and TCP add, as measured on Linux. Pairs are (up, down)."""
+
+    framing: int
+    handshake_bytes: tuple[int, int]
+    handshake_segments: tuple[int, int]  # opening, greeting and closing
+
+
+PLAIN = Transport(2, (107, 107), (7, 6))
+CURVE = Transport(35, (567, 301), (8, 7))
+# The sensor answers a pong and a welcome at once, and those answers carry the ACKs.
+_PROMPT_ANSWERS_UP = 2
+
+
+class Counters(Protocol):
+    def read(self) -> tuple[int, int, int, int] | None:
+        """TCP bytes and wire bytes received, then sent; None where the kernel does not tell."""
+
+
+class Flow:
+    """The messages that went one way. Its counts may be arrays, with an entry for each trial."""
+
+    def __init__(self) -> None:
+        self.messages: Any = 0
+        self.payload: Any = 0
+        self.long_frames = 0
+
+    def count(self, size: int) -> None:
+        self.messages += 1
+        self.payload += size
+        self.long_frames += size > 255
+
+
+class Meter:
+    """One connection's traffic: from the kernel's counters where there are any, and else modelled."""
+
+    def __init__(self, transport: Transport = PLAIN, *, at_sensor: bool = False) -> None:
+        self.transport = transport
+        self.up, self.down = Flow(), Flow()
+        self.answered: Any = 0  # uplink messages that got a reply at once
+        self.counters: Counters | None = None
+        self.from_kernel = False
+        self._at_sensor = at_sensor
+
+    def read(self) -> tuple[Traffic, Traffic]:
+        """The uplink and the downlink so far."""
+        up, down = self.up, self.down
+        counted = self.counters and self.counters.read()
+        self.from_kernel = bool(counted)
+        if not counted:
+            return self.modelled()
+        ups, downs = (counted[2:], counted[:2]) if self._at_sensor else (counted[:2], counted[2:])
+        return Traffic(up.messages, up.payload, *ups), Traffic(down.messages, down.payload, *downs)
+
+    def modelled(self) -> tuple[Traffic, Traffic]:
+        """A message is one segment, and costs a bare ACK the other way unless a prompt reply carries it."""
+        unanswered_down = self.down.messages - _PROMPT_ANSWERS_UP
+        return (
+            self._direction(0, self.up, unanswered_down * (unanswered_down > 0)),
+            self._direction(1, self.down, self.up.messages - self.answered),
+        )
+
+    def _direction(self, index: int, flow: Flow, bare_acks: Any) -> Traffic:
+        framing, handshake_bytes, handshake_segments = self.transport
+        tcp = handshake_bytes[index] + flow.payload + framing * flow.messages + 7 * flow.long_frames
+        segments = handshake_segments[index] + flow.messages + bare_acks
+        return Traffic(flow.messages, flow.payload, tcp, tcp + HEADER_BYTES * segments)
+
+
+def formalities(session: Session, transport: Transport = PLAIN) -> Meter:
+    """A meter that has counted one untroubled handshake and goodbye, and nothing between."""
+    meter = Meter(transport)
+    for message in (Ping(0), Hello(VERSION, session), Start(0.5), Bye(0, 0)):
+        meter.up.count(len(encode(message)))
+    for reply in (Pong(0), Welcome(session.id, 1, True), Farewell()):
+        meter.down.count(len(encode(reply)))
+        meter.answered += 1
+    return meter
+
+
+_WIDENINGS = ((127, 1), (255, 1), (65_535, 2), (2**32 - 1, 4))
+
+
+def widening(number: Any) -> Any:
+    """The bytes beyond the first that msgpack takes for a whole number, or for each in an array."""
+    return sum(wider * (number > below) for below, wider in _WIDENINGS)
+
+
+def widening_up_to(last: int) -> int:
+    """The sum of `widening` over 1, 2, …, last."""
+    return sum([wider * (last - below) for below, wider in _WIDENINGS if last > below])
+
+
+class Baseline:
+    """The modelled cost of sending every sample with no feedback."""
+
+    def __init__(self, session: Session, transport: Transport) -> None:
+        self._up, self._down = formalities(session, transport).modelled()
+        self.transport = transport
+        self._size = len(encode(Measurement(1, 1, [0.5] * len(session.H))))
+
+    def after(self, samples: int) -> tuple[Traffic, Traffic]:
+        up, down = self._up, self._down
+        wire_up, wire_down = self.wire_bytes_after(samples)
+        tcp = wire_up - up.wire_bytes - samples * HEADER_BYTES
+        payload = tcp - samples * self.transport.framing
+        return (
+            Traffic(up.messages + samples, up.payload_bytes + payload, up.tcp_bytes + tcp, wire_up),
+            down._replace(wire_bytes=wire_down),
+        )
+
+    def wire_bytes_after(self, samples: int) -> tuple[int, int]:
+        """Up and down. A message holds two numbers that widen: its step and its sequence number."""
+        up = samples * (self._size + self.transport.framing + HEADER_BYTES) + 2 * widening_up_to(samples)
+        return self._up.wire_bytes + up, self._down.wire_bytes + samples * HEADER_BYTES
+
+
+def describe_cost(up: float, down: float, baseline: float) -> str:
+    """Wire bytes against the baseline in words, whichever way it comes out."""
+    change = (up + down) / baseline - 1
+    verdict = f"{abs(change):.0%} {'more' if change > 0 else 'less'} than" if abs(change) >= 0.005 else "the same as"
+    return (
+        f"On the wire: {up:,.0f} bytes up and {down:,.0f} down, {up + down:,.0f} in all. "
+        f"That is {verdict} the {baseline:,.0f} for sending every sample with no feedback."
+    )

@@ -1,0 +1,60 @@
+"""Array types, and the checks that turn a user's numbers into them. Nothing is ever broadcast."""
+
+import functools
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from etvbf.errors import InputError
+from etvbf.limits import MAX_MAGNITUDE
+
+Vector: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
+Matrix: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
+Numbers = TypeVar("Numbers", float, Vector)
+
+
+def finite_array(name: str, value: ArrayLike, largest: float = MAX_MAGNITUDE) -> Matrix:
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected numbers, in rows of equal length") from None
+    if not (np.abs(array) <= largest).all():
+        raise InputError(f"{name}: expected finite numbers, no larger than {largest:g}")
+    return array
+
+
+def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], largest: float = MAX_MAGNITUDE) -> Matrix:
+    array = finite_array(name, value, largest)
+    if array.shape != shape:
+        raise InputError(f"{name}: expected shape {shape}, got {array.shape}")
+    return array
+
+
+def covariance(name: str, value: ArrayLike, size: int, *, may_be_singular: bool = False) -> Matrix:
+    """A symmetric positive definite matrix. A single number stands for that multiple of the identity."""
+    given = finite_array(name, value, MAX_MAGNITUDE**2)
+    return _covariance(name, given.tobytes(), given.shape, size, may_be_singular).copy()
+
+
+@functools.lru_cache(maxsize=256)  # A fleet's sensors, and a sweep's trials, bring the same matrices again and again.
+def _covariance(name: str, data: bytes, shape: tuple[int, ...], size: int, may_be_singular: bool) -> Matrix:
+    given = np.frombuffer(data).reshape(shape)
+    matrix = given * np.eye(size) if given.ndim == 0 else shaped(name, given, (size, size), MAX_MAGNITUDE**2)
+    rounding = 1e-12 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > rounding:
+        raise InputError(f"{name}: must be symmetric")
+    if may_be_singular:
+        if np.linalg.eigvalsh(matrix)[0] < -rounding:
+            raise InputError(f"{name}: must be positive semidefinite")
+    elif not _is_positive_definite(matrix):
+        raise InputError(f"{name}: must be positive" + (" definite" if given.ndim else ""))
+    return matrix
+
+
+def _is_positive_definite(matrix: Matrix) -> bool:
+    variances = matrix.diagonal()
+    if variances.min() < MAX_MAGNITUDE**-2:
+        return False
+    # Judged as a correlation matrix, so that states in very different units pass.
+    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(variances, variances)))[0] > 1e-14)

@@ -1,0 +1,41 @@
+"""Special functions for kernels, which cannot call SciPy's and still be cached."""
+
+from etvbf.arrays import Matrix, Numbers, Vector
+from etvbf.native.compiler import kernel
+from etvbf.native.linalg import exp, largest, log, total
+
+
+@kernel
+def digamma(x: Numbers) -> Numbers:
+    return log(x + 8.0) + digamma_remainder(x)
+
+
+@kernel
+def digamma_remainder(x: Numbers) -> Numbers:
+    """ψ(x) − ln(x + 8) to 10⁻¹³: eight steps of ψ(x) = ψ(x + 1) − 1/x, in pairs, and then Stirling's series."""
+    pair = x * (x + 7.0)
+    steps = (2.0 * x + 7.0) * (1.0 / pair + 1.0 / (pair + 6.0) + 1.0 / (pair + 10.0) + 1.0 / (pair + 12.0))
+    t = 1.0 / (x + 8.0)
+    u = t * t
+    series = 1 / 12 - u * (1 / 120 - u * (1 / 252 - u * (1 / 240 - u * (1 / 132 - u * (691 / 32760)))))
+    remainder: Numbers = -0.5 * t - u * series - steps
+    return remainder
+
+
+@kernel
+def softmax(scores: Vector) -> Vector:
+    odds = exp(scores - largest(scores))
+    return odds / total(odds)
+
+
+@kernel
+def softmax_under_dirichlet(scores: Vector, alpha: Vector) -> Vector:
+    """softmax(scores + ψ(α)), without taking a logarithm only to undo it."""
+    scores = scores + digamma_remainder(alpha)
+    odds = exp(scores - largest(scores)) * (alpha + 8.0)
+    return odds / total(odds)
+
+
+@kernel
+def trace_of_product(symmetric: Matrix, other: Matrix) -> float:
+    return total(symmetric * other)

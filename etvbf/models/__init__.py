@@ -1,0 +1,1 @@
+"""How the state moves, and what is measured of it."""

@@ -1,0 +1,1 @@
+"""When a sensor sends, and what its silence then means."""

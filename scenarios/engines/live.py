@@ -1,0 +1,132 @@
+"""`etvbf run`: starts the nodes as separate processes, and cleans up after them."""
+
+import contextlib
+import ctypes
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from common.process import Stop
+from common.settings.files import to_toml
+from common.settings.keys import Scenario
+from etvbf.errors import InputError, RunError
+from scenarios.engines.link import is_perfect
+from sensor_node.session import describe
+from sensor_node.sources import open_source
+
+POLL_SECONDS = 0.05
+STOP_SECONDS = 20.0
+ANY_PORT = "tcp://127.0.0.1:*"
+
+
+class Node:
+    """A child process. What it says on standard error is passed on, except its last word if it fails."""
+
+    def __init__(self, name: str, arguments: list[str], scratch: Path) -> None:
+        self.name = name
+        self._said = scratch / f"{name}.log"
+        self._passed_on = 0
+        self.address: str | None = None
+        with self._said.open("wb") as stderr:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "scenarios", name, *arguments],
+                stdin=None if name == "sensor" else subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=stderr,
+                start_new_session=True,  # Ctrl-C reaches only the parent, which stops the nodes in order.
+                preexec_fn=end_with_parent,
+            )
+
+    def check(self) -> bool:
+        """Whether it is still running. Raises its error if it has failed."""
+        status = self.process.poll()
+        lines = self._said.read_text(encoding="utf-8", errors="replace").split("\n")[:-1]
+        for line in lines[self._passed_on :]:
+            if line.startswith("listening on "):
+                self.address = line.split()[2]
+            elif not line.startswith(("error: ", "serving ")):
+                print(line, file=sys.stderr)
+        self._passed_on = len(lines)
+        if status:
+            errors = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
+            cause = errors[-1] if errors else f"the {self.name} ended with status {status}"
+            raise InputError(cause) if status == 2 else RunError(cause)
+        return status is None
+
+    def stop(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+            self.process.wait()
+
+
+def end_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(1, int(signal.SIGTERM))  # PR_SET_PDEATHSIG, which also covers kill -9
+
+
+def check_live(scenario: Scenario, speed: float) -> float | None:
+    """Finds bad input before a folder is made or a process started. Returns the run's seconds, if they are known."""
+    if scenario.filter.name == "known-noise":
+        raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation")
+    if scenario.track.file == "-":
+        return None
+    session = describe(scenario, open_source(scenario), "sensor", speed, 0)
+    return session.last_step and session.last_step * session.step_seconds
+
+
+def run_live(
+    scenario: Scenario,
+    folder: Path,
+    speed: float,
+    sensors: int = 1,
+    publish: str | None = None,
+    watch: Callable[[], None] = lambda: None,
+) -> bool:
+    """Leaves whole logs in `folder`. Says whether it ran to the end, with no Ctrl-C or SIGTERM."""
+    with Stop() as stop, tempfile.TemporaryDirectory() as temporary, contextlib.ExitStack() as stack:
+        scratch, nodes = Path(temporary), []
+        (file := scratch / "scenario.toml").write_text(to_toml(scenario), encoding="utf-8")
+
+        def start(name: str, *arguments: Any) -> Node:
+            nodes.append(node := Node(name, [str(file), *map(str, arguments)], scratch))
+            stack.callback(node.stop)
+            return node
+
+        def wait_for(is_over: Callable[[], Any]) -> None:
+            while not stop.requested:
+                running = [node.check() for node in nodes]
+                if is_over():
+                    return
+                if not all(running[:-1]) or not (running[-1] or nodes[-1].name == "sensor"):
+                    raise RunError(f"the {nodes[running.index(False)].name} ended before the sensor")
+                watch()
+                time.sleep(POLL_SECONDS)
+
+        def listening(node: Node) -> str | None:
+            wait_for(lambda: node.address)
+            if node.address is None:
+                raise RunError("interrupted before the first step")
+            return node.address
+
+        room = ["--max-sensors", sensors, "--max-rate", 1e9, *(["--publish", publish] if publish else [])]
+        address = listening(start("estimator", "--bind", ANY_PORT, "--out", folder.resolve(), *room))
+        if not is_perfect(scenario.link):
+            address = listening(start("link", "--bind", ANY_PORT, "--connect", address, "--speed", speed))
+        sensor = start(
+            "sensor", "--connect", address, "--out", folder.resolve(), "--speed", speed, "--sensors", sensors
+        )
+        wait_for(lambda: not sensor.check())
+        stack.close()
+        if not (folder / "sensor.jsonl").exists():
+            raise RunError("interrupted before the first step")
+        for node in nodes:
+            node.check()
+        return not stop.requested

@@ -1,0 +1,1 @@
+"""From logs and trials to figures, words and pages."""

@@ -1,0 +1,70 @@
+"""The look that all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from scenarios.results.intervals import Interval
+
+# Okabe and Ito's colours, which stay apart under colour blindness. The dashes keep them apart in grey.
+COLOURS = BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (
+    *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555"),
+)
+DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+
+matplotlib.rcParams.update(
+    {
+        "axes.grid": True,
+        "axes.spines.right": False,
+        "axes.spines.top": False,
+        "axes.axisbelow": True,
+        "axes.titlelocation": "left",
+        "axes.titlesize": 11,
+        "grid.color": "#e6e6e6",
+        "legend.fontsize": 9,
+        "legend.framealpha": 0.85,
+        "pdf.fonttype": 42,
+        "text.parse_math": False,  # Labels may be users' text.
+    }
+)
+
+
+def new_plot(title: str, x: str, y: str, height: float = 3.8) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.2, height), layout="constrained")
+    return figure, figure.add_subplot(title=title, xlabel=x, ylabel=y)
+
+
+def legend_below(figure: Figure, columns: int = 3) -> None:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def band(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], index: int, label: str) -> None:
+    """Curve number `index`, with its confidence band."""
+    value, low, high = np.array(intervals).T
+    colour, marker = COLOURS[index % len(COLOURS)], "o" if len(x) <= 15 else ""
+    axes.plot(
+        x,
+        value,
+        color=colour,
+        linestyle=DASHES[index % len(DASHES)],
+        marker=marker,
+        markersize=3.5,
+        label=label,
+    )
+    axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """With plain numbers for labels."""
+    (axes.set_xscale if which == "x" else axes.set_yscale)("log")
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    low, high = axis.get_view_interval()
+    marks = (1,) if high > 1000 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    axis.set_major_locator(LogLocator(subs=marks))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

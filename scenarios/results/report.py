@@ -1,0 +1,75 @@
+"""Turns a run's logs into its summary, its page and its maps."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.logs.folders import write_text, writing
+from common.logs.reading import RunLog, SessionLog, read_run
+from common.wire.messages import Session
+from etvbf.geo import to_degrees
+from scenarios.results.maps import MapTrack, write_maps
+from scenarios.results.pages.run import run_page
+from scenarios.results.scoring import Tally, added, score, summary_of
+
+
+def write_summary(folder: Path, summary: Any) -> None:
+    write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
+
+
+def report(folders: Sequence[Path], out: Path, sensor: str | None = None) -> dict[str, Any]:
+    """Writes summary.json, report.html and, for tracks in degrees, the maps. Returns the summary."""
+    run = read_run(folders)
+    tallies = [score(log) for log in run.sessions]
+    summary = _summary(run, tallies)
+    page = run_page(run, [summary_of(tally) for tally in tallies], summary, sensor)
+    write_summary(out, summary)
+    write_text(out / "report.html", page)
+    if geographic := [log for log in run.sessions if log.session.origin and len(log.estimates.step)]:
+        lives = Counter(log.session.name for log in geographic)
+        names = [s.name if lives[s.name] == 1 else f"{s.name} ({s.id})" for s in (log.session for log in geographic)]
+        with writing(out / "estimates.gpx"):
+            write_maps(out, dict(zip(names, map(_map_track, geographic), strict=True)))
+    return summary
+
+
+def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
+    """A fleet is one trial: its counts and bytes are totals, and its errors are pooled."""
+    total = added(tallies) | {"trials": 1, "steps": max(tally["steps"] for tally in tallies)}
+    dropped: Counter[str] = Counter()
+    for log in run.sessions:
+        for facts in (*log.accounts, *filter(None, [log.sensor_facts])):
+            dropped.update(facts["dropped"])
+    first = run.sessions[0]
+    counters = {account.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
+    return summary_of(total) | {
+        "sensors": len({log.session.name for log in run.sessions}),
+        "step_seconds": first.session.step_seconds,
+        "counted_by": "kernel" if counters == {"kernel"} else "model",
+        "own_model": has_own_model(first.session),
+        "skipped": next((log.sensor_facts["skipped"] for log in run.sessions if log.sensor_facts), {}),
+        "dropped": dict(dropped),
+        "unfinished": sum(log.accounts[-1]["how"] != "finished" for log in run.sessions if log.accounts),
+        "filter": run.estimator["filter"]["name"] if run.estimator else None,
+        "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
+        "damaged_lines": run.damaged_lines,
+    }
+
+
+def has_own_model(session: Session) -> bool:
+    """Whether it measures anything but a position in the plane, so that errors are not in metres."""
+    return not np.array_equal(session.H, np.eye(2, 4))
+
+
+def _map_track(log: SessionLog) -> MapTrack:
+    """Long runs of blanks are left out, and part the segments."""
+    session, estimates = log.session, log.estimates
+    assert session.origin is not None
+    shown = estimates.is_informed()
+    steps, x = estimates.step[shown], estimates.x[shown].astype(np.float64)
+    time = None if session.start_time is None else session.start_time + (steps - 1) * session.period
+    return MapTrack(*to_degrees(session.origin, x[:, 0], x[:, 1]), time, np.cumsum(np.diff(steps, prepend=0) > 1))

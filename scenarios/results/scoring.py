@@ -1,0 +1,168 @@
+"""From logs to a tally of sums that add up over trials, and from a tally to the summary's figures."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from common.logs.reading import SessionLog
+from common.logs.writing import FORMAT
+from common.wire.messages import GRACE
+from common.wire.traffic import CURVE, PLAIN, Baseline, Traffic
+from etvbf.arrays import Matrix, Vector
+
+Tally = dict[str, Any]
+
+FLOWS = ("uplink", "downlink", "baseline.uplink", "baseline.downlink")
+COUNTS = ("sent", "forced", "lost", "late", "duplicate", "unpublished")
+
+
+def _mean(total: str, count: str) -> Callable[[Tally], Any]:
+    return lambda tally: np.divide(tally.get(total, math.nan), tally.get(count, math.nan))
+
+
+def _root_mean(name: str) -> Callable[[Tally], Any]:
+    return lambda tally: np.sqrt(_mean(f"{name}.sum", f"{name}.count")(tally))
+
+
+def _both_ways(prefix: str) -> Callable[[Tally], Any]:
+    up, down = (_mean(f"{prefix}{way}.wire_bytes", "trials") for way in ("uplink", "downlink"))
+    return lambda tally: up(tally) + down(tally)
+
+
+FIGURES: dict[str, Callable[[Tally], Any]] = {
+    "send_rate": _mean("sent", "samples"),
+    **{name: _root_mean(name) for name in ("rmse", "position_rmse", "rmse_now", "position_rmse_now", "raw_rmse")},
+    "nees": _mean("nees.sum", "nees.count"),
+    "iterations": _mean("iterations.sum", "iterations.count"),
+    **{name: _mean(name, "trials") for name in COUNTS},
+    "wire_bytes": _both_ways(""),
+    "baseline_wire_bytes": _both_ways("baseline."),
+}
+
+
+def added(tallies: Iterable[Tally]) -> Tally:
+    total: Tally = {}
+    for tally in tallies:
+        for key, value in tally.items():
+            total[key] = total.get(key, 0) + value
+    return total
+
+
+def figure(name: str, tally: Tally) -> Any:
+    """NaN where it cannot be known."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return FIGURES[name](tally)
+
+
+def summary_of(tally: Tally) -> dict[str, Any]:
+    def flow(name: str) -> dict[str, Any]:
+        return {level: plain(_mean(f"{name}.{level}", "trials")(tally)) for level in Traffic._fields}
+
+    up, down, baseline_up, baseline_down = map(flow, FLOWS)
+    return {
+        "format": FORMAT,
+        "steps": plain(tally["steps"] / tally["trials"]),
+        "trials": tally["trials"],
+        **{name: plain(figure(name, tally)) for name in FIGURES},
+        "uplink": up,
+        "downlink": down,
+        "baseline": {"uplink": baseline_up, "downlink": baseline_down},
+    }
+
+
+def plain(number: Any) -> float | None:
+    """As JSON should hold it."""
+    value = float(number)
+    return None if not math.isfinite(value) else int(value) if value.is_integer() else value
+
+
+def sums(name: str, values: Vector) -> Tally:
+    """Of the values that are known."""
+    known = values[~np.isnan(values)]
+    return {f"{name}.sum": float(known.sum()), f"{name}.count": known.size}
+
+
+def flows(traffic: Iterable[Traffic], names: Iterable[str] = FLOWS) -> Tally:
+    pairs = zip(names, traffic, strict=True)
+    return {f"{name}.{level}": int(count) for name, flow in pairs for level, count in flow._asdict().items()}
+
+
+def measured(H: Matrix, states: Matrix) -> Matrix:
+    """H x for each row, where states that H does not see may be NaN."""
+    seen = np.any(H, axis=0)
+    values: Matrix = states[:, seen] @ H[:, seen].T
+    return values
+
+
+def score(log: SessionLog) -> Tally:
+    steps = max(log.samples.step.max(initial=0), log.estimates.step.max(initial=0))
+    return {"trials": 1, "steps": int(steps), **_errors(log), **_accounts(log)}
+
+
+def _errors(log: SessionLog) -> Tally:
+    samples, estimates, H = log.samples, log.estimates, np.array(log.session.H)
+    _, sampled, estimated = np.intersect1d(samples.step, estimates.step, assume_unique=True, return_indices=True)
+    error = estimates.x[estimated] - samples.truth[sampled]
+    whole = ~np.isnan(error).any(axis=1)
+    scaled = np.linalg.solve(estimates.P[estimated[whole]], error[whole, :, None])[..., 0]
+    tally = {
+        **sums("rmse", np.square(error).mean(axis=1)),
+        **sums("position_rmse", np.square(measured(H, error)).sum(axis=1)),
+        **sums("raw_rmse", np.square(samples.z - measured(H, samples.truth)).sum(axis=1)),
+        **sums("nees", (error[whole] * scaled).sum(axis=1)),
+        **sums("iterations", estimates.iterations),
+    }
+    if len(sampled):
+        error_now = _estimates_now(log) - samples.truth
+        tally |= sums("rmse_now", np.square(error_now).mean(axis=1))
+        tally |= sums("position_rmse_now", np.square(measured(H, error_now)).sum(axis=1))
+        tally["unpublished"] = len(samples.step) - len(sampled)
+    return tally
+
+
+def _estimates_now(log: SessionLog) -> Matrix:
+    """For each of the sensor's steps, the newest estimate out by its time plus the grace, rolled forward."""
+    session, samples, estimates = log.session, log.samples, log.estimates
+    offset = np.array(session.offset or np.zeros(len(session.F)))
+    # The slack covers a silence that closes just at the grace, and the microseconds that logs round to.
+    cutoff = samples.time + GRACE * session.step_seconds + 1e-5
+    published = np.searchsorted(np.maximum.accumulate(estimates.time), cutoff, side="right")
+    newest = np.minimum(published, np.searchsorted(estimates.step, samples.step, side="right"))
+    states = np.vstack([session.x0, estimates.x - offset])[newest]
+    ages = (samples.step - np.append(session.first_step - 1, estimates.step)[newest]).astype(np.int64)
+    power = np.array(session.F)
+    with np.errstate(over="ignore", invalid="ignore"):
+        while ages.any():  # F^age, by the binary digits of each age
+            states[ages & 1 == 1] @= power.T
+            ages, power = ages >> 1, power @ power
+    now: Matrix = states + offset
+    return now
+
+
+def _accounts(log: SessionLog) -> Tally:
+    """A message is charged to its sender, so each count comes from the node that knows it best."""
+    samples, accounts = log.samples, log.accounts
+    heard = added({key: account[key] for key in ("samples", "received", "lost", "late")} for account in accounts)
+    tally: Tally = {
+        "samples": heard.get("samples", 0),
+        "sent": heard.get("received", 0) + heard.get("lost", 0),
+    }
+    if accounts:
+        tally |= {"lost": heard["lost"], "late": heard["late"]}
+        tally["duplicate"] = sum(account["dropped"].get("duplicate", 0) for account in accounts)
+        tally |= added(flows([Traffic(**a["uplink"]), Traffic(**a["downlink"])], FLOWS[:2]) for a in accounts)
+    if len(samples.step):
+        tally["samples"] = int((~samples.decided("no-fix")).sum())
+        tally["sent"], tally["forced"] = (
+            int(samples.decided("sent", "forced").sum()),
+            int(samples.decided("forced").sum()),
+        )
+    if log.sensor_facts:
+        if accounts:
+            tally["lost"] = max(tally["sent"] - heard["received"], 0)
+        # Where all arrived, the estimator's count is the fuller one: it sees the connection close.
+        if not all(tally.get(f"uplink.{level}") == log.sensor_facts["uplink"][level] for level in Traffic._fields[:3]):
+            tally |= flows([Traffic(**log.sensor_facts["uplink"])], FLOWS[:1])
+    return tally | flows(Baseline(log.session, CURVE if log.uses_keys else PLAIN).after(tally["samples"]), FLOWS[2:])

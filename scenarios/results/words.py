@@ -1,0 +1,88 @@
+"""A summary in plain words."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from common.wire.traffic import describe_cost
+from etvbf.filters.settings import FilterSettings
+from sensor_node.node import skipped_in_words
+
+SHORTEST_FAIR_STEP_SECONDS = 0.1
+
+
+def number(value: float | None) -> str:
+    """Three figures or so, with no exponent for everyday sizes."""
+    if value is None or value != value:
+        return "–"
+    return (
+        f"{value:,.0f}"
+        if 1000 <= abs(value) < 1e12 or (value == round(value) and abs(value) < 1e12)
+        else f"{value:.3g}"
+    )
+
+
+def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_columns: Sequence[int]) -> list[str]:
+    widths = [max(map(len, cells)) for cells in zip(columns, *rows, strict=True)]
+    align = [str.ljust if i in text_columns else str.rjust for i in range(len(widths))]
+    return ["  ".join(map(lambda pad, *cell: pad(*cell), align, row, widths)).rstrip() for row in (columns, *rows)]
+
+
+def summary_in_words(summary: dict[str, Any]) -> list[str]:
+    return list(filter(None, [_sending(summary), _error(summary), _link(summary), _cost(summary), *_notes(summary)]))
+
+
+def _sending(summary: dict[str, Any]) -> str:
+    who = f"{summary['sensors']:,} sensors" if summary.get("sensors", 1) > 1 else "The sensor"
+    trials = f", as a mean over {summary['trials']:,} trials" if summary["trials"] > 1 else ""
+    if summary["send_rate"] is None:
+        return "No sample was taken."
+    steps = number(summary["steps"]) + (" step" if summary["steps"] == 1 else " steps")
+    return f"{who} sent {summary['send_rate']:.1%} of the samples in {steps}{trials}."
+
+
+def _error(summary: dict[str, Any]) -> str:
+    if summary["position_rmse"] is None:
+        needed = "the logs of both nodes" if summary["unpublished"] is None else "a true track"
+        return f"The error is not known: that needs {needed}."
+    unit = "" if summary.get("own_model") else " m"
+    words = f"Position error: {number(summary['position_rmse'])}{unit} RMS"
+    words += f", against {number(summary['raw_rmse'])}{unit} for the raw samples." if summary["raw_rmse"] else "."
+    if summary["rmse"] is not None:
+        words += f" RMSE over all states: {number(summary['rmse'])}; mean NEES: {number(summary['nees'])}."
+    if waiting_matters(summary):
+        words += f" With the wait for estimates counted in: {number(summary['position_rmse_now'])}{unit}."
+    return words
+
+
+def waiting_matters(summary: dict[str, Any]) -> bool:
+    return bool((summary["position_rmse_now"] or 0) > 1.02 * summary["position_rmse"])
+
+
+def _link(summary: dict[str, Any]) -> str:
+    troubles = [f"{number(summary[key])} {key}" for key in ("lost", "late", "duplicate", "forced") if summary[key]]
+    return f"Measurements: {', '.join(troubles)}." if troubles else ""
+
+
+def _cost(summary: dict[str, Any]) -> str:
+    if summary["wire_bytes"] is None:
+        return "The bytes are not all known: that needs the estimator's log."
+    up, down = summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"]
+    words = describe_cost(up, down, summary["baseline_wire_bytes"])
+    if summary.get("counted_by") == "kernel" and summary["step_seconds"] < SHORTEST_FAIR_STEP_SECONDS:
+        words += "\nSteps this short share their ACKs, which flatters the run; `etvbf simulate` gives the bytes at 1×."
+    return words
+
+
+def _notes(summary: dict[str, Any]) -> list[str]:
+    used, named = summary.get("filter"), summary.get("filter_in_scenario")
+    return [
+        f"The estimator ran {used}, and the sensor's scenario names {named}. To choose a filter, give it the scenario."
+        if used and named not in (None, used, FilterSettings().name)
+        else "",
+        f"Sessions that ended with no goodbye: {summary['unfinished']:,}." if summary.get("unfinished") else "",
+        f"{number(summary['unpublished'])} steps got no estimate." if summary["unpublished"] else "",
+        skipped_in_words(summary.get("skipped", {})),
+        f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."
+        if summary.get("damaged_lines")
+        else "",
+    ]

@@ -1,0 +1,1 @@
+"""What asks a question with many trials."""

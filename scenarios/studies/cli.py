@@ -1,0 +1,156 @@
+"""The commands that run in virtual time."""
+
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from common import commands
+
+if TYPE_CHECKING:
+    from scenarios.engines.workers import Workers
+
+
+def trials_option(default: int | None, shown: str | bool = True) -> Callable[[commands.Command], commands.Command]:
+    return click.option(
+        "--trials",
+        type=click.IntRange(1, 10**8),
+        default=default,
+        show_default=shown,
+        metavar="N",
+        help="Runs to average.",
+    )
+
+
+def workers_options(command: commands.Command) -> commands.Command:
+    count = click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Cores to use.  [default: all]")
+    scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    return count(scheduler(commands.results_options(command)))
+
+
+def _workers(options: dict[str, Any]) -> "Workers":
+    from scenarios.engines.workers import Workers
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
+    return Workers(options["workers"], options["scheduler"])
+
+
+def _values(options: dict[str, Any]) -> dict[str, Any]:
+    from common.settings.files import read_values
+
+    return read_values(options["scenario"], options["overrides"], options["track"])
+
+
+def _finish(summary: Any, lines: list[str], folder: Path, options: dict[str, Any]) -> None:
+    commands.finish(summary, "\n".join([*lines, f"Report: {folder / 'report.html'}"]), options["as_json"])
+
+
+@click.command()
+@commands.scenario_options
+@trials_option(1)
+@workers_options
+def simulate(trials: int, **options: Any) -> None:
+    """Run the same nodes in virtual time.
+
+    One trial writes the same logs and report as a live run. More trials give their summary.
+    """
+    from common.settings.files import resolve
+
+    scenario = resolve(_values(options))
+    from scenarios.results.words import summary_in_words
+    from scenarios.studies import simulation
+
+    summary, folder = simulation.simulate(scenario, trials, _workers(options), options["out"], options["overwrite"])
+    _finish(summary, summary_in_words(summary), folder, options)
+
+
+@click.command()
+@commands.scenario_options
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="KEY=A,B,C",
+    help="Values of a key, or START:STEP:STOP. May repeat.",
+)
+@trials_option(100)
+@workers_options
+def sweep(vary: tuple[str, ...], trials: int, **options: Any) -> None:
+    """Simulate a grid of settings.
+
+    Every point gets the same random numbers. If it is interrupted, the same command resumes it.
+    """
+    from scenarios.studies.sweep import grid_of
+
+    _sweep(_values(options), grid_of(vary), trials, options)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["loss", "latency", "feedback"]))
+@commands.scenario_options
+@trials_option(100)
+@workers_options
+def experiment(name: str, trials: int, **options: Any) -> None:
+    """Run a built-in sweep over loss, latency or feedback modes."""
+    from scenarios.studies.experiments import EXPERIMENTS
+
+    settings, grid = EXPERIMENTS[name]
+    # The experiment's own settings suit the paper's vehicle. Any other scenario keeps its own.
+    own = settings if options["scenario"] == "paper" else ()
+    _sweep(_values(options | {"overrides": (*own, *options["overrides"])}), grid, trials, options)
+
+
+def _sweep(values: dict[str, Any], grid: Any, trials: int, options: dict[str, Any]) -> None:
+    from scenarios.results.words import table_in_words
+    from scenarios.studies import sweep as sweeps
+
+    summaries, folder = sweeps.sweep(values, grid, trials, _workers(options), options["out"], options["overwrite"])
+    _finish(summaries, table_in_words(*sweeps.table_of(summaries)), folder, options)
+
+
+@click.command()
+@click.option("--quick", is_flag=True, help="A rough version in seconds: fewer points and trials.")
+@trials_option(None, "500, or 50 with --quick")
+@commands.set_option
+@workers_options
+def paper(quick: bool, trials: int | None, overrides: tuple[str, ...], **options: Any) -> None:
+    """Reproduce the paper's experiments, and judge each of its claims."""
+    from common.settings.files import read_values
+    from scenarios.studies.paper.study import reproduce
+
+    summary, lines, folder = reproduce(
+        read_values("paper", overrides),
+        quick,
+        trials,
+        _workers(options),
+        options["out"],
+        options["overwrite"],
+    )
+    _finish(summary, lines, folder, options)
+
+
+@click.command()
+@commands.scenario_options
+@click.option(
+    "--error",
+    type=commands.Range(0, min_open=True),
+    metavar="METRES",
+    help="The position error you can accept.  [default: 25% above that of sending everything]",
+)
+@click.option("--quick", is_flag=True, help="Try fewer ways of sending.")
+@trials_option(None, "enough for 6,000 steps")
+@workers_options
+def compare(error: float | None, quick: bool, trials: int | None, **options: Any) -> None:
+    """Find how many bytes you can save, at what error.
+
+    It tries each way of sending on your scenario, link or track, and writes the cheapest settings that
+    meet the error as recommended.toml.
+    """
+    values = _values(options)
+    from scenarios.studies.compare.study import Request, run_comparison
+
+    request = Request(values, error, quick, trials)
+    summary, lines, folder = run_comparison(request, _workers(options), options["out"], options["overwrite"])
+    _finish(summary, lines, folder, options)

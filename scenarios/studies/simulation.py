@@ -1,0 +1,31 @@
+"""`etvbf simulate`: one trial with its logs, or the summary of many."""
+
+from pathlib import Path
+from typing import Any
+
+from common.logs.folders import results_folder, write_text
+from common.settings.files import to_toml
+from common.settings.keys import Scenario
+from scenarios.engines.virtual import Trial, run_to_folder
+from scenarios.engines.workers import Workers, check, evaluate
+from scenarios.results.pages.run import summary_page
+from scenarios.results.report import has_own_model, report, write_summary
+from scenarios.results.scoring import added, summary_of
+
+
+def simulate(
+    scenario: Scenario, trials: int, workers: Workers, out: Path | None, overwrite: bool
+) -> tuple[dict[str, Any], Path]:
+    check([scenario])
+    first = Trial(scenario, 0)
+    folder = results_folder(out, "simulate", overwrite)
+    write_text(folder / "scenario.toml", to_toml(scenario))
+    if trials == 1:
+        run_to_folder(scenario, first, folder)
+        return report([folder], folder), folder
+    (batches,) = evaluate([scenario], trials, workers)
+    summary = summary_of(added(batches))
+    summary |= {"sensors": 1, "own_model": has_own_model(first.session), "skipped": first.source.skipped()}
+    write_summary(folder, summary)
+    write_text(folder / "report.html", summary_page(summary, to_toml(scenario)))
+    return summary, folder

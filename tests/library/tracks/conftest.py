@@ -1,0 +1,58 @@
+import io
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from etvbf.errors import InputError
+from etvbf.tracks.recording import describe, read_track
+from etvbf.tracks.settings import TrackSettings
+
+
+@pytest.fixture(scope="session")
+def samples():
+    return Path(__file__).parent / "samples"
+
+
+@pytest.fixture(scope="session")
+def settings_for(tmp_path_factory):
+    """Settings for a path, or for a file with the given text or bytes."""
+    scratch = tmp_path_factory.mktemp("tracks") / "drive"
+
+    def make(content, **keys):
+        if not isinstance(content, Path):
+            scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+        return TrackSettings(file=str(content if isinstance(content, Path) else scratch), **keys)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def as_read(settings_for):
+    """The summary of `describe`, with the columns that it printed."""
+
+    def read(content, **keys):
+        out = io.StringIO()
+        summary = describe(settings_for(content, **keys), out)
+        header, *rows = out.getvalue().splitlines()
+        columns = np.array([row.split(",") for row in rows], dtype=float).T.tolist()
+        return SimpleNamespace(**summary, **dict(zip(header.split(","), columns, strict=True)))
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def gridded(settings_for):
+    return lambda content, **keys: read_track(settings_for(content, **keys))
+
+
+@pytest.fixture(scope="session")
+def refusal(gridded):
+    def message(content, **keys):
+        with pytest.raises(InputError) as caught:
+            gridded(content, **keys)
+        assert str(caught.value).isprintable()
+        return str(caught.value)
+
+    return message
