@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pynmea2
 
-from etvbf.tracks.recording import read_track
+from etvbf.tracks.recording import read_on_grid
 from etvbf.tracks.settings import TrackSettings
 
 Drive = Iterator[tuple[datetime, float, float]]
@@ -71,7 +71,7 @@ def nmea(fixes: Drive) -> Iterator[str]:
 def read(path: Path) -> tuple[int, float, float]:
     """Fixes, seconds and peak megabytes."""
     start = time.perf_counter()
-    recording = read_track(TrackSettings(file=str(path)))
+    recording = read_on_grid(TrackSettings(file=str(path)))
     seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return recording.fixes, seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)

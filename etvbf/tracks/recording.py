@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from etvbf.checking import checked
 from etvbf.errors import InputError
 from etvbf.geo import Origin, to_metres
 from etvbf.tracks.formats import read_fixes
@@ -26,7 +28,23 @@ _FIX = struct.Struct("5d")
 
 
 @dataclass(frozen=True)
+class Track:
+    """The fixes as they were recorded, one to a row."""
+
+    t: NDArray[np.float64]  # seconds from the first fix, rising
+    xy: NDArray[np.float64]  # metres east and north
+    accuracy: NDArray[np.float64] | None  # the radius in metres that holds the truth 68% of the time, or NaN
+    truth: NDArray[np.float64] | None  # as `xy`, with NaN where it is unknown
+    origin: Origin | None  # the latitude and longitude of (0, 0), for a track in degrees
+    start_time: float | None  # Unix time of the first fix, where the file has dates
+    skipped: dict[str, int]  # what was left out, by reason
+    notes: list[str]  # what was mended or chosen, in sentences for the user
+
+
+@dataclass(frozen=True)
 class Recording:
+    """A track on the step grid."""
+
     period: float
     steps: NDArray[np.int64]  # rising from 1; a step with no sample is absent
     positions: NDArray[np.float64]  # x and y in metres, one row a step
@@ -45,7 +63,22 @@ class _Track(NamedTuple):
     source: Source
 
 
-def read_track(settings: TrackSettings) -> Recording:
+def read_track(path: str | PathLike[str], **keys: Any) -> Track:
+    """The fixes in a file, in order of time. The keys are those of `track.*`, such as `vehicle="bus 7"`."""
+    fixes, _, origin, start_time, source = _read(checked(keys | {"file": fspath(path)}, TrackSettings, "track."))
+    return Track(
+        t=fixes[:, 0].copy(),
+        xy=fixes[:, 1:3].copy(),
+        accuracy=None,
+        truth=None if np.isnan(fixes[:, 3]).all() else fixes[:, 3:5].copy(),
+        origin=origin,
+        start_time=start_time,
+        skipped=source.skipped,
+        notes=[],
+    )
+
+
+def read_on_grid(settings: TrackSettings) -> Recording:
     """Read `settings.file` and put it on the step grid."""
     fixes, period, origin, start_time, source = _read(settings)
     if (count := step_at(fixes[-1, 0], period)) > MOST_STEPS:

@@ -11,6 +11,7 @@ from etvbf.models.linear import Model
 class Sample(Struct, frozen=True, gc=False):
     z: list[float] | None  # None where there is no fix
     truth: Sequence[float] | None  # the true state, with NaN for what is not known
+    accuracy: float | None = None  # as the receiver states it: metres that hold the true position 68% of the time
 
 
 NOTHING = Sample(None, None)
@@ -41,3 +42,7 @@ class Source(ABC):
     def skipped(self) -> dict[str, int]:
         """What was read and not used, by reason."""
         return {}
+
+    def notes(self) -> list[str]:
+        """What was mended or chosen in reading, in sentences for the user. A live source adds to them as it goes."""
+        return []

@@ -10,11 +10,11 @@ import numpy as np
 
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
-from etvbf.tracks.recording import read_track
+from etvbf.tracks.recording import read_on_grid
 from sensor_node.sources.base import NOTHING, Sample, Source
 
 # Every trial of a simulation, and every sensor of a fleet, replays the same file.
-recording_of = functools.lru_cache(maxsize=1)(read_track)
+recording_of = functools.lru_cache(maxsize=1)(read_on_grid)
 
 
 class TrackSource(Source):

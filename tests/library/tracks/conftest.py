@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from etvbf.errors import InputError
-from etvbf.tracks.recording import describe, read_track
+from etvbf.tracks.recording import describe, read_on_grid
 from etvbf.tracks.settings import TrackSettings
 
 
@@ -44,7 +44,7 @@ def as_read(settings_for):
 
 @pytest.fixture(scope="session")
 def gridded(settings_for):
-    return lambda content, **keys: read_track(settings_for(content, **keys))
+    return lambda content, **keys: read_on_grid(settings_for(content, **keys))
 
 
 @pytest.fixture(scope="session")

@@ -87,8 +87,8 @@ def test_a_missing_file_or_a_folder_is_refused(tmp_path, refusal):
 
 def test_a_track_in_metres_loads_no_library_it_does_not_need(samples):
     script = (
-        "import sys; from etvbf.tracks.recording import read_track; from etvbf.tracks.settings import *;"
-        "read_track(TrackSettings(file=sys.argv[1])); print(*sys.modules)"
+        "import sys; from etvbf.tracks.recording import read_on_grid; from etvbf.tracks.settings import *;"
+        "read_on_grid(TrackSettings(file=sys.argv[1])); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script, samples / "metres.csv"], text=True).split()
     assert not {"gpxpy", "pynmea2", "pyproj", "scipy", "numba", "matplotlib", "pandas"} & set(loaded)
