@@ -14,7 +14,6 @@ from scenarios.cli import etvbf as command_group
 from scenarios.compose import prepare_folder
 from scenarios.results.report import report
 from tests.support import (
-    documented_example,
     ended,
     estimator,
     etvbf,
@@ -25,8 +24,6 @@ from tests.support import (
     summary,
     write_track,
 )
-
-RELEASED = sorted((Path(__file__).parent / "released").iterdir())
 
 
 @pytest.fixture(scope="module")
@@ -83,14 +80,6 @@ def test_a_later_format_is_named(run, tmp_path):
     (tmp_path / "sensor.jsonl").write_text((run[1] / "sensor.jsonl").read_text().replace('"format":1', '"format":2'))
     with pytest.raises(InputError, match="from a later release"):
         report([tmp_path], tmp_path)
-
-
-@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
-def test_what_a_release_wrote_still_opens(folder, tmp_path):
-    written, read = json.loads((folder / "summary.json").read_text()), report([folder], tmp_path)
-    for key, value in written.items():
-        assert read[key] == (pytest.approx(value) if isinstance(value, float) else value)
-    assert scenario(name=str(folder / "scenario.toml")).steps == written["steps"]
 
 
 def test_a_sensors_name_stays_text(tmp_path):
@@ -153,11 +142,6 @@ def test_every_command_and_flag_is_documented():
     for name, command in command_group.commands.items():
         flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
         assert [word for word in (f"etvbf {name}", *flags) if f"`{word}" not in docs] == []
-
-
-def test_the_documented_python_example_runs():
-    exec(documented_example("docs/python.md", "from estimator_node"), names := {})
-    assert names["estimator"].x.shape == (4,)
 
 
 def test_compose_moves_earlier_results_aside_and_reads_its_environment(tmp_path):

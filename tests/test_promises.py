@@ -1,0 +1,76 @@
+"""What a release wrote, said and documented. Nothing under released/ may ever be edited."""
+
+import json
+import os
+import runpy
+import sys
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+
+from common.wire.traffic import Meter
+from estimator_node.served import Peer
+from scenarios.results.report import report
+from tests.bench import Bench
+from tests.support import ended, estimator, rows, scenario, sets, started, summary
+
+RELEASED = Path(__file__).parent / "released"
+EXAMPLES = RELEASED / "examples"
+
+
+@pytest.mark.parametrize("folder", sorted(RELEASED.glob("format-*")), ids=lambda folder: folder.name)
+def test_a_result_folder_gives_the_summary_that_it_gave(folder, tmp_path):
+    written, read = json.loads((folder / "summary.json").read_text()), report([folder], tmp_path)
+    for key, value in written.items():
+        assert read[key] == (pytest.approx(value) if isinstance(value, float) else value)
+    assert scenario(name=str(folder / "scenario.toml")).steps == written["steps"]
+
+
+@pytest.mark.parametrize("mode", ["every-step", "on-change", "none"])
+def test_a_recorded_session_gets_the_same_replies_and_estimates(mode):
+    """The recordings are of a link that delayed, lost and repeated messages."""
+    lines = [json.loads(line) for line in (RELEASED / "protocol-1" / f"{mode}.jsonl").read_text().splitlines()]
+    bench, peer = Bench(), Peer(Meter())
+    for line in lines:
+        if "up" in line:
+            bench.send(peer, bytes.fromhex(line["up"]), at=line["time"])
+    bench.run_to(1000)
+
+    recorded, published = [line for line in lines if "step" in line], bench.rows["sensor"]
+    assert [(row.step, row.evidence) for row in published] == [(line["step"], line["evidence"]) for line in recorded]
+    assert len(published) == 60
+    np.testing.assert_allclose(
+        [row.estimate[:4] + row.estimate[4:20:5] for row in published],
+        [line["x"] + line["variances"] for line in recorded],
+        rtol=1e-6,
+    )
+    replies = [msgpack.unpackb(bytes.fromhex(line["down"])) for line in lines if "down" in line]
+    expected = [[pytest.approx(field, rel=1e-6) for field in reply] for reply in replies]
+    assert [msgpack.unpackb(reply) for reply in bench.replies[peer]] == expected
+
+
+def test_the_filter_example_runs():
+    names = runpy.run_path(str(EXAMPLES / "filter.py"))
+    assert names["reference"].tolist() == [110, 110]
+    assert names["estimator"].x == pytest.approx([132, 127, 10, 10], abs=3)
+
+
+def test_the_example_of_ones_own_filter_runs(tmp_path):
+    path = {"PYTHONPATH": os.pathsep.join([str(EXAMPLES), *sys.path])}
+    options = [*sets("filter.name=fading:FADING", "link.loss=0.1"), "--trials", 2, "--out", tmp_path]
+    assert 5 < summary("simulate", *options, env=os.environ | path)["rmse"] < 10
+
+
+def test_the_example_sensor_and_subscriber_run(tmp_path):
+    publish, python = f"ipc://{tmp_path}/p", [sys.executable, "-u"]
+    with (
+        estimator(tmp_path, "--once", "--publish", publish) as node,
+        started(EXAMPLES / "listen.py", publish, command=python) as listener,
+        started(EXAMPLES / "tiny.py", node.address, command=python) as talker,
+    ):
+        ended(talker)
+        ended(node)
+        assert listener.stdout.readline().startswith("tiny ")
+    assert float(rows(tmp_path / "estimates.csv")[39]["x0"]) == pytest.approx(40, abs=15)
