@@ -24,7 +24,7 @@ class Stopwatch:
     def ignore(self, *_: object) -> None:
         pass
 
-    opened = closed = complain = ignore
+    opened = closed = complain = notice = ignore
 
 
 def main() -> None:

@@ -27,14 +27,25 @@ class Range(click.FloatRange):
         return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
 
 
+def single_option(*names: str, default: str | None = None, **settings: Any) -> Callable[[Command], Command]:
+    """An option that names an input or an address. Given twice, click would drop the first without a word."""
+
+    def only(context: click.Context, option: click.Parameter, values: tuple[Any, ...]) -> Any:
+        if len(set(values)) > 1:
+            raise click.UsageError(f"{names[0]} is given {len(values)} times, and this command takes one")
+        return values[0] if values else None
+
+    return click.option(*names, multiple=True, callback=only, default=[default] if default else [], **settings)
+
+
 scenario_argument = click.argument("scenario", default="paper")
 set_option = click.option(
     "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override a scenario key. May repeat."
 )
-track_option = click.option(
+track_option = single_option(
     "--track",
     metavar="FILE",
-    help="Replay a recorded CSV, GPX or NMEA track in place of the simulated vehicle.",
+    help="Replay a recorded track, such as GPX, NMEA or CSV, in place of the simulated vehicle.",
 )
 speed_option = click.option(
     "--speed", type=Range(1e-3, 1e9), default=1.0, metavar="X", help="Run X times faster than real time."
@@ -50,18 +61,50 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the su
 sensors_option = click.option(
     "--sensors", type=click.IntRange(1, 20_000), default=1, metavar="N", help="Drive a fleet of N sensors."
 )
-publish_option = click.option("--publish", metavar="ADDRESS", help="Offer the estimates on a PUB socket, as they come.")
+publish_option = single_option(
+    "--publish", metavar="ADDRESS", help="Offer the estimates on a PUB socket, as they come."
+)
 wait_option = click.option(
     "--timeout", type=Range(0, min_open=True), metavar="SECONDS", help="Fail if no sensor comes this soon."
 )
 
 
 def address_option(flag: str, purpose: str) -> Callable[[Command], Command]:
-    return click.option(flag, default=DEFAULT_ADDRESS, show_default=True, metavar="ADDRESS", help=purpose)
+    return single_option(flag, default=DEFAULT_ADDRESS, show_default=True, metavar="ADDRESS", help=purpose)
 
 
 def scenario_options(command: Command) -> Command:
     return scenario_argument(set_option(track_option(command)))
+
+
+log_option = click.option(
+    "--log",
+    "detail",
+    type=click.Choice(["full", "brief", "none"]),
+    default="full",
+    show_default=True,
+    help="How much is logged of each step.",
+)
+
+
+def log_options(command: Command) -> Command:
+    size = click.option(
+        "--log-size",
+        type=Range(0.01, 1e6),
+        default=500,
+        show_default=True,
+        metavar="MB",
+        help="A node starts a new part of its log at this size.",
+    )
+    keep = click.option(
+        "--log-keep",
+        type=click.IntRange(1),
+        default=20,
+        show_default=True,
+        metavar="N",
+        help="The full parts that a node keeps. It deletes older ones.",
+    )
+    return log_option(size(keep(command)))
 
 
 def results_options(command: Command) -> Command:
@@ -78,7 +121,10 @@ def run_command(command: click.Command, name: str) -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     log = logging.getLogger("etvbf")
     log.addHandler(logging.StreamHandler())
-    log.setLevel(os.environ.get("ETVBF_LOG", "INFO"))
+    level = os.environ.get("ETVBF_LOG", "").strip().upper() or "INFO"
+    if level not in logging.getLevelNamesMapping():
+        _fail(f"ETVBF_LOG: expected info, warning or error, got {level.lower()!r}", 2)
+    log.setLevel(level)
     try:
         status = command.main(prog_name=name, standalone_mode=False, help_option_names=["-h", "--help"])
     except click.exceptions.NoArgsIsHelpError as error:

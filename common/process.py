@@ -3,25 +3,33 @@
 import contextlib
 import fcntl
 import gc
+import logging
+import math
 import os
 import resource
 import signal
 import socket
+import time
 from types import TracebackType
 from typing import Any, Self
 
 
 class Stop:
-    """Notes SIGINT and SIGTERM, and wakes a poll that watches `fileno`, which a handler alone would not."""
+    """Notes SIGINT and SIGTERM, and wakes a poll that watches `fileno`, which a handler alone would not.
 
-    def __init__(self) -> None:
+    A node outlives its terminal and a log rotator's SIGHUP. For anything else, SIGHUP is a stop too.
+    """
+
+    def __init__(self, *, outlives_hangup: bool = True) -> None:
         self.requested = False
+        self._on_hangup: Any = signal.SIG_IGN if outlives_hangup else self._note
         self._reader, self._writer = socket.socketpair()
         self._reader.setblocking(False)
         self._writer.setblocking(False)
 
     def __enter__(self) -> Self:
         self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
+        self._handlers[signal.SIGHUP] = signal.signal(signal.SIGHUP, self._on_hangup)
         self._wakeup = signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
         return self
 
@@ -46,6 +54,30 @@ class Stop:
     def clear_wakeups(self) -> None:
         with contextlib.suppress(BlockingIOError):
             self._reader.recv(65536)
+
+
+class Warner:
+    """Says at most one line a second, however many peers have trouble, and counts what it holds back."""
+
+    def __init__(self) -> None:
+        self._said_at, self._held = -math.inf, 0
+
+    def __call__(self, problem: str) -> None:
+        if (now := time.monotonic()) - self._said_at < 1.0:
+            self._held += 1
+            return
+        logging.getLogger("etvbf").warning("%s%s", problem, f" (and {self._held} more problems)" if self._held else "")
+        self._said_at, self._held = now, 0
+
+
+def is_out_of_files(spare: int = 1) -> bool:
+    with contextlib.ExitStack() as opened:
+        try:
+            for _ in range(spare):
+                opened.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+        except OSError:
+            return True
+    return False
 
 
 def prepare_for(files: int) -> None:

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from common.schemes import scheme_named
 from common.wire.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
 from common.wire.messages import Session
 from etvbf.arrays import covariance, shaped
@@ -22,12 +21,19 @@ class Allowance:
 
     BURST = 2.0 * MAX_MESSAGES_PER_SECOND
 
+    BACKLOG_SECONDS = 600.0
+
     def __init__(self) -> None:
-        self._tokens, self._since = self.BURST, 0.0
+        self._depth = self._tokens = self.BURST
+        self._since: float | None = None
+
+    def allow_backlog(self, step_seconds: float) -> None:
+        """After a stall, of the link or of this process, an honest sensor's messages all come at once."""
+        self._depth = self.BURST + self.BACKLOG_SECONDS / step_seconds
 
     def spend(self, tokens: float, now: float) -> bool:
-        earned = (now - self._since) * MAX_MESSAGES_PER_SECOND
-        self._tokens, self._since = max(min(self._tokens + earned, self.BURST) - tokens, -self.BURST), now
+        earned = 0.0 if self._since is None else (now - self._since) * MAX_MESSAGES_PER_SECOND
+        self._tokens, self._since = max(min(self._tokens + earned, self._depth) - tokens, -self.BURST), now
         return self._tokens >= 0
 
 
@@ -45,8 +51,7 @@ def model_of(session: Session) -> Model:
         raise InputError("Y: goes with the stochastic and threshold triggers, and only with them")
     if session.Y is not None:
         covariance("Y", session.Y, m)
-        if session.feedback == "none" and np.min(shaped("resolution", session.resolution or [], (n,))) <= 0:
-            raise InputError("resolution: must be positive")
+        scheme_named(session.feedback).at_estimator.check_hello(session)
     if session.offset is not None:
         shaped("offset", session.offset, (n,))
     if session.origin is not None and n < 2:

@@ -16,8 +16,10 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--once", is_flag=True, help="End when the sensors have said bye.")
 @commands.wait_option
 @commands.publish_option
-@click.option("--key", type=click.Path(dir_okay=False, path_type=Path), help="The estimator's secret key, for CURVE.")
-@click.option("--allow", type=FOLDER, metavar="DIR", help="A folder of the public keys that may connect.")
+@commands.single_option(
+    "--key", type=click.Path(dir_okay=False, path_type=Path), help="The estimator's secret key, for CURVE."
+)
+@commands.single_option("--allow", type=FOLDER, metavar="DIR", help="A folder of the public keys that may connect.")
 @click.option(
     "--max-sensors",
     type=click.IntRange(1),
@@ -35,6 +37,7 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
     help="Refuse sensors past N steps a second in all.",
 )
 @click.option("--watch", default="*", metavar="NAME", help="The sensors that the status view lists; may hold *.")
+@commands.log_options
 @commands.out_option
 @commands.json_option
 def estimator(
@@ -49,6 +52,9 @@ def estimator(
     max_sensors: int,
     max_rate: float,
     watch: str,
+    detail: str,
+    log_size: float,
+    log_keep: int,
     out: Path | None,
     as_json: bool,
 ) -> None:
@@ -57,6 +63,7 @@ def estimator(
     Each sensor's hello brings its own model and trigger, so SCENARIO is optional. Only its `filter.*` and
     `estimator.*` keys are used, and its model's size is compiled before the port opens.
     """
+    from common.logs.writing import LogPolicy
     from common.settings.files import read_values, resolve
     from common.wire.sockets import checked_address
 
@@ -65,7 +72,8 @@ def estimator(
     from estimator_node.admission import Capacity
     from estimator_node.node import Launch, in_words, run_estimator
 
-    launch = Launch(address, publish, key, allow, Capacity(max_sensors, max_rate), once, timeout, watch, out)
+    policy = LogPolicy(detail, log_size, log_keep)
+    launch = Launch(address, publish, key, allow, Capacity(max_sensors, max_rate), once, timeout, watch, out, policy)
     summary = run_estimator(settings, launch)
     commands.finish(summary, in_words(summary), as_json)
 

@@ -9,13 +9,13 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 from common.settings.keys import EstimatorSettings
 from common.wire import messages
+from common.wire.baseline import Baseline
 from common.wire.limits import MAX_MESSAGES_PER_SECOND
 from common.wire.messages import Message, PeerError, Refusal, Session, decode, encode
-from common.wire.traffic import Baseline
 from estimator_node.admission import Capacity, may_use, model_of
 from estimator_node.served import Peer, ServedSensor
 from estimator_node.timeline import Published, Timeline
@@ -24,6 +24,7 @@ from etvbf.filters.running import RunningFilter
 from etvbf.models.linear import Model
 
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
+DEAR_MESSAGE = 50  # and so is one that has a model checked, or all sessions searched
 REMEMBERED_SESSIONS = 50_000
 
 
@@ -32,6 +33,7 @@ class Recorder(Protocol):
     def published(self, served: ServedSensor, published: Published, now: float) -> None: ...
     def closed(self, served: ServedSensor, how: str) -> None: ...
     def complain(self, peer: Peer, problem: str) -> None: ...
+    def notice(self, served: ServedSensor, news: str) -> None: ...
 
 
 class Estimator:
@@ -48,6 +50,7 @@ class Estimator:
         self.sensors: dict[str, ServedSensor] = {}
         self.dropped: Counter[str] = Counter()
         self.ended = 0
+        self.paused: dict[str, int] = {}  # the session of each sensor that has said it will be back
         self._make_filter, self._settings, self._recorder, self._capacity = (
             make_filter,
             settings,
@@ -73,9 +76,12 @@ class Estimator:
         served = heapq.heappop(self._timers)[2]
         served.timer = math.inf
         if served.expiry <= now:
-            self._end(served, "finished" if served.has_said_bye else "timed out")
+            self._end(served, served.ending or "timed out")
         else:
+            stale = served.timeline.counts["stale"]
             served.timeline.tick(now)
+            if served.timeline.counts["stale"] > stale and served.peer:
+                self._recorder.notice(served, f"nothing heard for over {served.session.max_silence} steps")
             self._collect(served, now)
 
     def receive(self, peer: Peer, payload: bytes, now: float) -> None:
@@ -97,15 +103,17 @@ class Estimator:
         if served := peer.served:
             served.attach(None)
             self._schedule(served)
+            if not served.ending:
+                self._recorder.notice(served, "its connection is gone")
 
     def stop(self, now: float) -> None:
         for served in list(self.sensors.values()):
             timeline = served.timeline
-            while served.has_said_bye and timeline.closed < timeline.last_step:
+            while served.ending and timeline.closed < timeline.last_step:
                 timeline.tick(math.inf)
             self._collect(served, now)
             if served.session.name in self.sensors:
-                self._end(served, "finished" if served.has_said_bye else "estimator stopped")
+                self._end(served, served.ending or "estimator stopped")
 
     def _handle(self, peer: Peer, message: Message, now: float) -> None:
         served = peer.served
@@ -115,11 +123,15 @@ class Estimator:
             self._say(peer, messages.Pong(message.token))
             return
         elif isinstance(message, messages.Hello):
-            peer.allowance.spend(50, now)  # Checking a model is dear.
-            self._say(peer, self._greet(peer, message.session, now))
+            peer.allowance.spend(DEAR_MESSAGE, now)
+            self._say(peer, self._greet(peer, message.session, min(message.revision, messages.REVISION), now))
             return
         elif not isinstance(message, messages.Measurement | messages.NoFix | messages.Start | messages.Bye):
             raise PeerError("unexpected", f"a {type(message).__name__.lower()} from a sensor")
+        elif isinstance(message, messages.Bye) and message.paused_id is not None:
+            peer.allowance.spend(DEAR_MESSAGE, now)
+            self._end_pause(peer, message.paused_id)
+            return
         elif served is None:
             self._say(peer, messages.Unknown())
             raise PeerError("unknown session", "a message before any hello")
@@ -127,9 +139,17 @@ class Estimator:
             served.timeline.start(now + message.wait)
         elif isinstance(message, messages.Bye):
             served.timeline.finish(message, now)
-            served.has_said_bye = True
+            served.ending = "paused" if message.is_pause else "finished"
+            if message.is_pause:
+                _remember(self.paused, served.session.name, served.session.id)
             self._say(peer, messages.Farewell())
         served.heard_at = now
+
+    def _end_pause(self, peer: Peer, session_id: int) -> None:
+        for name in [name for name, paused in self.paused.items() if paused == session_id]:
+            if may_use(name, peer.owner):
+                del self.paused[name]
+        self._say(peer, messages.Farewell())
 
     def _drop(self, peer: Peer, error: PeerError, now: float) -> None:
         self.dropped[error.reason] += 1
@@ -145,14 +165,16 @@ class Estimator:
         if past_a_limit and peer.served:
             self._end(peer.served, f"refused: {error}")
 
-    def _greet(self, peer: Peer, session: Session, now: float) -> Message:
+    def _greet(self, peer: Peer, session: Session, revision: int, now: float) -> Message:
         if not may_use(session.name, peer.owner):
             raise PeerError("refused", f"this key may use only the name {peer.owner!r}, not {session.name!r}")
         served = self.sensors.get(session.name)
         if peer.served and peer.served is not served:
             raise PeerError("refused", "a second hello on one connection")
-        if served is None or served.session.id != session.id:
-            opened = self._open(peer, session, served, now)
+        if served and served.session.id == session.id and served.timeline.can_reach(session.first_step):
+            served.timeline.resume(session.first_step)
+        else:
+            opened = self._open(peer, session, revision, served, now)
             if isinstance(opened, Refusal):
                 self._recorder.complain(peer, opened.reason)
                 return opened
@@ -161,12 +183,19 @@ class Estimator:
             served.attach(peer)
         served.heard_at = now
         self._schedule(served)
-        return messages.Welcome(session.id, served.session.lookahead, served.timeline.filter.design.reads_silences)
+        reads_silences = served.timeline.filter.design.reads_silences
+        return messages.Welcome(session.id, served.session.lookahead, reads_silences, revision)
 
-    def _open(self, peer: Peer, session: Session, rival: ServedSensor | None, now: float) -> ServedSensor | Refusal:
-        if session.first_step <= self._published_up_to.get((session.name, session.id), 0):
+    def _open(
+        self, peer: Peer, session: Session, revision: int, rival: ServedSensor | None, now: float
+    ) -> ServedSensor | Refusal:
+        is_same = rival and rival.session.id == session.id
+        published = (
+            rival.timeline.closed if rival and is_same else self._published_up_to.get((session.name, session.id), 0)
+        )
+        if session.first_step <= published:
             raise PeerError("stale hello", "a hello for steps that are already published")
-        if rival and rival.peer and rival.peer.is_open() and not (rival.timeline.is_stale or rival.has_said_bye):
+        if rival and rival.peer and rival.peer.is_open() and not (is_same or rival.timeline.is_stale or rival.ending):
             return Refusal(f"the name {session.name!r} is in use; choose another with --name", may_retry=True)
         try:
             model = model_of(session)
@@ -181,14 +210,15 @@ class Estimator:
                 "it is compiling its filter for {} states and {} measured".format(*model.size), may_retry=True
             )
         if rival:
-            self._end(rival, "finished" if rival.has_said_bye else "replaced")
+            self._end(rival, rival.ending or "replaced")
         served = ServedSensor(
             Timeline(session, running, self._settings),
-            Baseline(session, peer.meter.transport),
+            Baseline(session, peer.meter.transport, revision),
             self._settings.drop_after,
             now,
         )
         self.sensors[session.name] = served
+        self.paused.pop(session.name, None)
         self._load += _rate(session)
         self._recorder.opened(served)
         return served
@@ -229,15 +259,19 @@ class Estimator:
         del self.sensors[session.name]
         self._load -= _rate(session)
         self.ended += 1
-        self._published_up_to[session.name, session.id] = served.timeline.closed
-        if len(self._published_up_to) > REMEMBERED_SESSIONS:
-            del self._published_up_to[next(iter(self._published_up_to))]
+        _remember(self._published_up_to, (session.name, session.id), served.timeline.closed)
 
     def _say(self, peer: Peer | None, message: Message) -> None:
         if peer:
             payload = encode(message)
             peer.meter.down.count(len(payload))
             self.outbox.append((peer, payload))
+
+
+def _remember(memory: dict[Any, int], key: Any, value: int) -> None:
+    memory[key] = value
+    if len(memory) > REMEMBERED_SESSIONS:
+        del memory[next(iter(memory))]
 
 
 def _rate(session: Session) -> float:

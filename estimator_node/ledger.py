@@ -10,7 +10,7 @@ import operator
 from msgspec import Struct
 
 from common.wire.limits import MAX_REPLAY_WINDOW
-from common.wire.messages import PeerError
+from common.wire.messages import PeerError, Session
 
 LOSS_MEMORY = 256  # messages
 _REMEMBERED = 2 * MAX_REPLAY_WINDOW
@@ -23,10 +23,24 @@ class Heard(Struct, frozen=True, gc=False):
     sequence: int
     missed: int = 0  # how many of the steps just before it had no sample
     has_fix: bool = True
+    follows_break: bool = False  # the first since the sensor lost the estimator and greeted again
 
     def may_precede(self, later: "Heard") -> bool:
         """A step has at most one message."""
         return 0 < later.sequence - self.sequence <= later.step - self.step
+
+
+class Served(Struct, gc=False):
+    """The steps that messages account for. In an outage, nothing can be told of a step, and it is not counted."""
+
+    steps: int = 0
+    samples: int = 0
+    lost: int = 0
+
+    def add(self, other: "Served", sign: int = 1) -> None:
+        self.steps += sign * other.steps
+        self.samples += sign * other.samples
+        self.lost += sign * other.lost
 
 
 class Sequences:
@@ -71,20 +85,37 @@ class Sequences:
 
 
 class Ledger:
-    def __init__(self, first_step: int, sent_before: int, max_silence: int, *, loss_hides_reference: bool) -> None:
-        self.sequences = Sequences(sent_before)
-        self._max_silence = max_silence
-        self._loss_hides_reference = loss_hides_reference
-        self.newest = Heard(first_step - 1, sent_before)
+    def __init__(self, session: Session, *, sends_all: bool, loss_hides_reference: bool) -> None:
+        self.sequences = Sequences(session.sent_before)
+        self.newest = Heard(session.first_step - 1, session.sent_before)
+        self.is_broken = session.first_step > 1  # The sensor has greeted again, and not been heard since.
+        self._max_silence = session.max_silence
+        self._sends_all, self._loss_hides_reference = sends_all, loss_hides_reference
         self._heard = [self.newest]
+        self._served = Served()
+        self._end: Heard | None = None  # a bye, as if it were a message for the step after the last
+
+    @property
+    def served(self) -> Served:
+        """Up to the newest message or the bye. A silence since then may yet turn out to be a dead sensor."""
+        if self._end is None or not self.newest.may_precede(self._end):
+            return self._served
+        served = self._between(self.newest, self._end)
+        served.add(self._served)
+        return served
 
     def is_stale(self, step: int) -> bool:
         """A sensor is never silent this long, so something is lost."""
         return step - self.newest.step > self._max_silence
 
-    def add(self, heard: Heard, is_late: bool) -> int:
+    def finish(self, last_step: int, sent: int) -> None:
+        self.sequences.sent(sent)
+        self._end = Heard(last_step + 1, sent + 1, follows_break=self.is_broken)
+
+    def add(self, step: int, sequence: int, missed: int, has_fix: bool, *, is_late: bool) -> int:
         """Returns the first step whose reading this message may change."""
-        self.sequences.check(heard.sequence)
+        self.sequences.check(sequence)
+        heard = Heard(step, sequence, missed, has_fix, self.is_broken and step > self.newest.step)
         index = bisect.bisect_left(self._heard, heard.step, key=_STEP)
         if not index:  # from before all that is remembered
             self.sequences.add(heard.sequence, is_late)
@@ -94,8 +125,24 @@ class Ledger:
             raise PeerError("inconsistent", "a sequence number that does not fit its step")
         self.sequences.add(heard.sequence, is_late)
         self._heard.insert(index, heard)
-        self.newest = self._heard[-1]
+        self._served.add(self._between(before, heard))
+        self._served.steps += 1
+        self._served.samples += has_fix
+        if heard is self._heard[-1]:
+            self.newest, self.is_broken = heard, False
+        else:
+            self._served.add(self._between(heard, after := self._heard[index + 1]))
+            self._served.add(self._between(before, after), sign=-1)
         return before.step + 1
+
+    def _between(self, before: Heard, after: Heard) -> Served:
+        """Two messages' sequence numbers tell exactly how many were lost between them."""
+        lost, unheard = after.sequence - before.sequence - 1, after.step - before.step - 1
+        if lost and (unheard > self._max_silence or after.follows_break):
+            return Served()
+        # A lost message may have told of steps with no sample, so count only what is sure.
+        is_only_lost = self._sends_all or (not before.has_fix and (lost or after is self._end))
+        return Served(unheard, lost if is_only_lost else max(unheard - after.missed, lost), lost)
 
     def chance_of_loss(self, step: int, newest_step: int) -> float | None:
         """For a step with no measurement, the chance that one was lost; None if nothing can be read into it."""
@@ -104,13 +151,12 @@ class Ledger:
         if not before.has_fix:
             return None
         if index == len(self._heard):
-            return None if self.is_stale(newest_step) else self.sequences.loss_rate
+            return None if self.is_broken or self.is_stale(newest_step) else self.sequences.loss_rate
         after = self._heard[index]
         if step >= after.step - after.missed:
             return None
-        # Between two messages, their sequence numbers tell exactly how many were lost.
         lost, unheard = after.sequence - before.sequence - 1, after.step - before.step - 1
-        if lost and (self._loss_hides_reference or unheard > self._max_silence):
+        if lost and (self._loss_hides_reference or unheard > self._max_silence or after.follows_break):
             return None
         return lost / unheard
 

@@ -12,13 +12,13 @@ import msgpack
 import zmq
 
 from common.logs.folders import ESTIMATOR_FILES, node_folder
-from common.logs.writing import NodeLog
+from common.logs.writing import LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
+from common.wire.baseline import cost_in_words, outage_in_words
 from common.wire.curve import allowed_names, key_pair
 from common.wire.sockets import NOW, Socket, bind, is_local, new_context, new_socket
-from common.wire.traffic import describe_cost
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
 from estimator_node.factory import FilterFactory
@@ -44,6 +44,7 @@ class Launch(NamedTuple):
     timeout: float | None
     watch: str
     out: Path | None
+    log: LogPolicy
 
 
 def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
@@ -71,9 +72,11 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
             offer = _offerer(publisher)
 
         files = stack.enter_context(
-            contextlib.closing(NodeLog(node_folder(launch.out, "estimator", ESTIMATOR_FILES), "estimator"))
+            contextlib.closing(NodeLog(node_folder(launch.out, "estimator", ESTIMATOR_FILES), "estimator", launch.log))
         )
-        files.note("started", address=address, filter=scenario.filter, estimator=scenario.estimator)
+        files.begin(
+            "node", "started", address=address, log=files.detail, filter=scenario.filter, estimator=scenario.estimator
+        )
         files.flush()
         recorder = EstimatorLog(files, time.time() - time.monotonic(), offer)
         estimator = Estimator(factory, scenario.estimator, recorder, capacity)
@@ -86,7 +89,7 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
             show_status()
             if not (estimator.sensors or estimator.ended) and time.monotonic() > give_up:
                 raise RunError(f"no sensor came to {address} in {launch.timeout:g} s")
-            return not (launch.once and estimator.ended and not estimator.sensors)
+            return not (launch.once and estimator.ended and not estimator.sensors and not estimator.paused)
 
         Server(router, estimator, owners).run(stop, chores)
         files.note("stopped", dropped=dict(estimator.dropped))
@@ -147,11 +150,12 @@ def _offerer(publisher: Socket) -> Callable[[ServedSensor, dict[str, Any]], None
 def in_words(summary: dict[str, Any]) -> str:
     if not summary["sessions"]:
         return "No sensor was served."
-    baseline = sum(flow["wire_bytes"] for flow in summary["baseline"].values())
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary["dropped"].items())
+    up, down = (summary[way]["wire_bytes"] for way in ("uplink", "downlink"))
     lines = [
+        outage_in_words(summary["unserved"]) if summary["unserved"] else "",
         "Estimated {steps:,} steps from {received:,} measurements; {lost:,} lost, {late:,} late.".format_map(summary),
-        describe_cost(summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"], baseline),
+        cost_in_words(up, down, summary["compared_wire_bytes"], summary["baseline_wire_bytes"]),
         f"Messages dropped: {dropped}." if dropped else "",
         f"The estimator's log is in {summary['folder']}; join it with the sensor's by `etvbf report`.",
     ]

@@ -1,35 +1,39 @@
 """Drives the estimator over a ZeroMQ ROUTER."""
 
+import logging
 import time
 from collections.abc import Callable
 
 import zmq
 
 from common.logs.writing import FLUSH_SECONDS
-from common.process import Stop
+from common.process import Stop, is_out_of_files
 from common.wire.connection import Connection
 from common.wire.sockets import MORE, NOW, Socket, milliseconds, source_of
-from common.wire.traffic import CURVE, PLAIN, Meter
+from common.wire.traffic import Meter, transport_for
+from estimator_node.backlog import Backlog
 from estimator_node.estimator import Estimator
 from estimator_node.served import Peer
 
+log = logging.getLogger("etvbf")
+
 SLICE_SECONDS = 0.005  # Reading and closing steps take turns of this length.
-LONGEST_BACKLOG_SECONDS = 0.5
 FLOOD_DROPS = 20  # in one turn
 SWEEP_BATCH = 256
 
 
 class SocketPeer(Peer):
     def __init__(self, route: bytes, descriptor: int, owner: str | None) -> None:
-        super().__init__(Meter(PLAIN if owner is None else CURVE), owner)
-        self.route = route
-        self.connection = self.meter.counters = Connection(descriptor)
+        self.route, self.connection = route, Connection(descriptor)
+        super().__init__(Meter(transport_for(owner is not None, self.connection.header_bytes)), owner)
+        self.meter.counters = self.connection
 
     def is_open(self) -> bool:
         return self.connection.is_open()
 
     def admitted(self) -> None:
         self.connection.hold()
+        self.connection.probe(False)
 
 
 class Server:
@@ -39,19 +43,22 @@ class Server:
         self._socket, self._estimator, self._owners = socket, estimator, owners
         self._peers: dict[bytes, SocketPeer] = {}
         self._unswept: list[SocketPeer] = []
+        self._short_of_files = False
 
     def run(self, stop: Stop, chores: Callable[[], bool]) -> None:
         """Serves until stopped, or until `chores`, which is called ten times a second, returns False."""
         estimator, poller = self._estimator, zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
         poller.register(stop.fileno(), zmq.POLLIN)
-        chores_due = 0.0
+        chores_due, backlog, start = 0.0, Backlog(), time.monotonic()
         try:
             while not stop.requested:
-                poller.poll(milliseconds(min(estimator.deadline, chores_due) - time.monotonic()))
+                due = min(max(estimator.deadline, backlog.held_until), chores_due)
+                wait = milliseconds(due - time.monotonic())
+                backlog.expect_turn(start + wait / 1000)
+                poller.poll(wait)
                 start = time.monotonic()
-                # Closing steps whose measurements are still in the queue would only add replays to an overload.
-                judged = start - LONGEST_BACKLOG_SECONDS * self._read_backlog(start + SLICE_SECONDS)
+                judged = backlog.judged_time(start, self._read_backlog(start + SLICE_SECONDS))
                 until = (now := time.monotonic()) + SLICE_SECONDS
                 while estimator.deadline <= judged and now < until:
                     estimator.tick(now)
@@ -59,6 +66,7 @@ class Server:
                     now = time.monotonic()
                 if now >= chores_due:
                     self._sweep()
+                    self._check_files()
                     if not chores():
                         break
                     chores_due = now + FLUSH_SECONDS
@@ -123,11 +131,22 @@ class Server:
         """Forgets peers that have gone, a batch at a time, once their last messages have been read."""
         self._unswept = self._unswept or list(self._peers.values())
         batch, self._unswept = self._unswept[:SWEEP_BATCH], self._unswept[SWEEP_BATCH:]
+        for peer in batch:
+            peer.connection.probe(peer.served is None or peer.served.timeline.is_stale)
         gone = [peer for peer in batch if not peer.is_open()]
         if gone:
             self._read(time.monotonic() + SLICE_SECONDS)
         for peer in gone:
             self._forget(peer)
+
+    def _check_files(self) -> None:
+        """ZeroMQ says nothing when it cannot accept a connection."""
+        is_short = is_out_of_files(spare=8 if self._short_of_files else 1)
+        if is_short and not self._short_of_files:
+            log.warning("out of file descriptors, so new sensors must wait until some are freed; raise `ulimit -n`")
+        elif self._short_of_files and not is_short:
+            log.warning("file descriptors are free again")
+        self._short_of_files = is_short
 
     def _forget(self, peer: SocketPeer) -> None:
         if self._peers.get(peer.route) is peer:

@@ -36,7 +36,8 @@ def showing_status(estimator: Estimator, pattern: str) -> Iterator[Callable[[], 
             return
         due = now + (REDRAW_SECONDS if is_live else LINE_SECONDS)
         if is_live:
-            view.update(status_view(estimator, pattern), refresh=True)
+            with contextlib.suppress(OSError):  # The terminal may have gone.
+                view.update(status_view(estimator, pattern), refresh=True)
         else:
             log.info("%s", headline(estimator))
 
@@ -67,8 +68,8 @@ def status_view(estimator: Estimator, pattern: str) -> RenderableType:
 
 
 def _cells(served: ServedSensor) -> list[str]:
-    timeline, (up, down) = served.timeline, served.traffic()
-    baseline = sum(served.baseline.wire_bytes_after(timeline.samples))
-    counts = (timeline.closed, timeline.counts["received"], timeline.ledger.sequences.lost, timeline.counts["late"])
-    state = "done" if served.has_said_bye else "stale" if timeline.is_stale else "live"
-    return [state, *(f"{count:,}" for count in (*counts, up.wire_bytes, down.wire_bytes, baseline))]
+    account = served.account(served.ending or "")
+    up, down, baseline_up, baseline_down, _ = served.baseline.bill(account)
+    counts = (served.timeline.closed, account["received"], account["charged"], account["late"])
+    wire = (up.wire_bytes, down.wire_bytes, baseline_up.wire_bytes + baseline_down.wire_bytes)
+    return [served.ending or ("stale" if served.timeline.is_stale else "live"), *(f"{n:,}" for n in (*counts, *wire))]

@@ -53,6 +53,7 @@ def demo(overrides: tuple[str, ...], out: Path | None, overwrite: bool, as_json:
 @commands.speed_option
 @commands.sensors_option
 @commands.publish_option
+@commands.log_option
 @commands.results_options
 def run(
     scenario: str,
@@ -61,6 +62,7 @@ def run(
     speed: float,
     sensors: int,
     publish: str | None,
+    detail: str,
     out: Path | None,
     overwrite: bool,
     as_json: bool,
@@ -78,7 +80,7 @@ def run(
     if sys.stderr.isatty():
         length = f" for about {seconds:,.0f} s" if seconds else ""
         click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
-    run_live(settings, folder, speed, sensors, publish)
+    run_live(settings, folder, speed, sensors, publish, detail)
     _report([folder], folder, None, as_json)
 
 
@@ -126,7 +128,7 @@ def link(
 
 @click.command()
 @click.argument("folders", nargs=-1, required=True, metavar="DIR...", type=click.Path(True, False, path_type=Path))
-@click.option("--sensor", "name", metavar="NAME", help="The sensor to plot.  [default: the first]")
+@commands.single_option("--sensor", "name", metavar="NAME", help="The sensor to plot.  [default: the first]")
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),

@@ -25,8 +25,9 @@ KEY_FILE = click.Path(dir_okay=False, path_type=Path)
     metavar="SECONDS",
     help="How long to wait for the estimator at the start.",
 )
-@click.option("--key", type=KEY_FILE, metavar="FILE", help="This sensor's secret key, for CURVE.")
-@click.option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+@commands.single_option("--key", type=KEY_FILE, metavar="FILE", help="This sensor's secret key, for CURVE.")
+@commands.single_option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+@commands.log_options
 @commands.out_option
 @commands.json_option
 def sensor(
@@ -40,6 +41,9 @@ def sensor(
     timeout: float,
     key: Path | None,
     estimator_key: Path | None,
+    detail: str,
+    log_size: float,
+    log_keep: int,
     out: Path | None,
     as_json: bool,
 ) -> None:
@@ -48,6 +52,7 @@ def sensor(
     It follows the vehicle of SCENARIO, a built-in name or a TOML file, and sends a sample only when its
     trigger fires. With `--track -` it reads NMEA or CSV lines from standard input as they come.
     """
+    from common.logs.writing import LogPolicy
     from common.settings.files import read_values, resolve
     from common.wire.curve import key_pair, public_key
     from common.wire.sockets import checked_address
@@ -58,7 +63,9 @@ def sensor(
         raise InputError("--key and --estimator-key go together")
     keys = Keys(*key_pair(key), public_key(estimator_key)) if key and estimator_key else None
     name = name if name is not None else key.stem if key else "sensor"
-    launch = Launch(checked_address(connect), name, speed, sensors, timeout, keys, out)
+    launch = Launch(
+        checked_address(connect), name, speed, sensors, timeout, keys, out, LogPolicy(detail, log_size, log_keep)
+    )
     summary = run_sensors(resolve(read_values(scenario, overrides, track)), launch)
     commands.finish(summary, in_words(summary), as_json)
 

@@ -11,17 +11,19 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from common.logs.writing import FLUSH_SECONDS, NodeLog
-from common.process import Stop
+from common.process import Stop, Warner
 from common.wire.connection import Connection
-from common.wire.sockets import EVENTS, NOW, READABLE, Socket, connect, new_context, new_socket, source_of
-from common.wire.traffic import CURVE, PLAIN, Meter, Traffic
+from common.wire.sockets import EVENTS, NOW, READABLE, WRITABLE, Socket, connect, new_context, new_socket, source_of
+from common.wire.traffic import Meter, Traffic, transport_for
 from etvbf.errors import RunError
-from sensor_node.sensor import Sensor
+from sensor_node.sensor import CUT_OFF, DONE, PAUSED, SERVED, Sensor
 
 log = logging.getLogger("etvbf")
 
 # A DEALER stops reconnecting for good after some faults, so one that stays down this long is replaced.
-REPLACE_SECONDS = 3.0
+# That also cuts short TCP's ever longer waits between attempts to connect.
+REPLACE_SECONDS = 6.0
+WAITING_SECONDS = 3.0
 UNWATCHED_SECONDS = 1.0
 HANDSHAKE_FAILURES = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the estimator does not allow this sensor's key",
@@ -47,6 +49,7 @@ class Client:
         self.earlier = Traffic()  # over connections that have closed
         self.down_since: float | None = None
         self.timer = math.inf
+        self.cut_off: tuple[float, int] | None = None  # since when, and the samples unsent before that
         self.is_watched = False  # whether its messages wake the loop
 
     @property
@@ -71,6 +74,7 @@ class Fleet:
         self._monitor: Socket | None = None
         self._trouble: str | None = None
         self._said: set[str] = set()
+        self._warn_of_loss, self._tell_of_return = Warner(), Warner()
 
     def run(self) -> None:
         try:
@@ -115,44 +119,65 @@ class Fleet:
         sensor = client.sensor
         if client not in self._running:
             return
-        if client.socket is None:
-            self._open(client)
-        self._read(client)
-        if (now := time.monotonic()) >= sensor.deadline:
-            if client.connection and not client.connection.is_open():
-                client.end_connection()
-                sensor.lose_estimator(now)
+        is_writable = self._read(client) if client.socket else False
+        now = time.monotonic()
+        # Before the step, so that a sample that cannot leave is not logged as sent.
+        if client.connection and not client.connection.is_open():
+            client.end_connection()
+            is_writable = False
+        if not is_writable:
+            sensor.lose_estimator(now)
+        if now >= sensor.deadline:
             sensor.tick(now)
         while sensor.outbox:
+            if client.socket is None:
+                self._open(client)
             self._send(client, sensor.outbox.pop(0), now)
             self._watch(client)
             if client.is_watched:
                 self._read(client)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
+        if sensor.phase is PAUSED:
+            self._close(client)
+            client.down_since = None
+        self._tell_of_outage(client, now)
         if sensor.excuse:
             self._say_once(f"{sensor.excuse}; trying again")
         if sensor.sends_everything:
             self._say_once("the estimator's filter has no trigger, so every sample is sent")
-        if sensor.is_done:
+        if sensor.phase is DONE:
             self._finish(client)
         else:
             self._schedule(client)
+
+    def _tell_of_outage(self, client: Client, now: float) -> None:
+        sensor = client.sensor
+        if sensor.phase is CUT_OFF and not client.cut_off:
+            client.cut_off = now, sensor.counts["unsent"]
+            self._warn_of_loss(f"{sensor.session.name}: lost the estimator at {self._address}; trying again")
+        elif sensor.phase is SERVED and client.cut_off:
+            (since, before), client.cut_off = client.cut_off, None
+            unsent = f"{sensor.counts['unsent'] - before:,} samples could not be sent"
+            self._tell_of_return(
+                f"{sensor.session.name}: reached the estimator again after {now - since:.0f} s; {unsent}"
+            )
 
     def _schedule(self, client: Client) -> None:
         if (due := client.sensor.deadline) < client.timer:
             client.timer = due
             heapq.heappush(self._timers, (due, id(client), client))
 
-    def _read(self, client: Client) -> None:
+    def _read(self, client: Client) -> bool:
+        """Says whether the socket can take a message."""
         socket = client.socket
         assert socket is not None
         for _ in range(256):
             events = socket.get(EVENTS)
             assert isinstance(events, int)
-            if client.down_since is not None and events & ~READABLE:
+            if client.down_since is not None and events & WRITABLE:
                 client.down_since = None
                 client.sensor.retry_now(time.monotonic())
             if not events & READABLE:
-                return
+                return bool(events & WRITABLE)
             frame = socket.recv(NOW, copy=False)
             meter = self._meter(client)
             if client.connection is None:
@@ -163,20 +188,20 @@ class Fleet:
         # A flood must not starve the steps; come back for the rest.
         client.timer = time.monotonic()
         heapq.heappush(self._timers, (client.timer, id(client), client))
+        return True
 
     def _send(self, client: Client, payload: bytes, now: float) -> None:
         assert client.socket is not None
         try:
             client.socket.send(payload, NOW)
         except zmq.Again:
-            if client.sensor.step:
+            if client.sensor.phase is SERVED:
                 client.sensor.dropped["not connected"] += 1
-                self._say_once(f"lost the estimator at {self._address}; trying again")
             client.sensor.lose_estimator(now)
-            if client.down_since is None:
-                client.down_since = now
-            elif now - client.down_since > REPLACE_SECONDS:
+            client.down_since = client.down_since or now
+            if now - client.down_since > WAITING_SECONDS and not client.sensor.step:
                 self._say_once(f"waiting for an estimator at {self._address}")
+            if now - client.down_since > REPLACE_SECONDS:
                 self._close(client)
                 self._open(client)
                 client.down_since = now
@@ -184,7 +209,7 @@ class Fleet:
             self._meter(client).up.count(len(payload))
 
     def _meter(self, client: Client) -> Meter:
-        client.meter = client.meter or Meter(CURVE if self._keys else PLAIN, at_sensor=True)
+        client.meter = client.meter or Meter(transport_for(bool(self._keys)), at_sensor=True)
         return client.meter
 
     def _open(self, client: Client) -> None:
@@ -202,7 +227,7 @@ class Fleet:
         """Between short steps nothing needs a quick answer, so references wait to be read at the next step."""
         sensor, socket = client.sensor, client.socket
         assert socket is not None
-        wanted = sensor.awaits_answer or sensor.session.step_seconds > UNWATCHED_SECONDS
+        wanted = sensor.phase is not SERVED or sensor.session.step_seconds > UNWATCHED_SECONDS
         if wanted and not client.is_watched:
             self._selector.register(socket.fileno(), selectors.EVENT_READ, client)
         elif not wanted and client.is_watched:

@@ -2,10 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from common.wire.limits import MAX_LOOKAHEAD
-from common.wire.messages import GRACE, VERSION, Hello, Message, Ping, Pong, Session
+from common.wire.messages import GRACE, REVISION, VERSION, Hello, Message, Ping, Pong, Session
 
 PING_SECONDS = 0.5
 SLOW_LINK_SAMPLES = 5
@@ -14,11 +14,13 @@ SLOW_LINK_SAMPLES = 5
 class Handshake:
     """One attempt to open a session. `describe` gives the session as it stands, for a given lookahead."""
 
-    def __init__(self, describe: Callable[[int], Session], step_seconds: float, now: float) -> None:
+    def __init__(
+        self, describe: Callable[[int], Session], step_seconds: float, now: float, round_trips: Sequence[float] = ()
+    ) -> None:
         self._describe, self._step_seconds = describe, step_seconds
         self._pings: dict[int, float] = {}
         self._tokens = 0
-        self.round_trips: list[float] = []
+        self.round_trips = list(round_trips)
         self.offered: Session | None = None
         self.deadline = now
 
@@ -30,7 +32,7 @@ class Handshake:
         if self._knows_round_trip():
             self.deadline = now + self.retry_seconds
             self.offered = self._describe(self._lookahead())
-            return Hello(VERSION, self.offered)
+            return Hello(VERSION, self.offered, REVISION)
         token, self._tokens = self._tokens, self._tokens + 1
         self._pings[token] = now
         self._pings.pop(token - 20_000, None)

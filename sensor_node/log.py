@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from common.logs.writing import NodeLog, microseconds, numbered, text_cell
+from common.logs.writing import NodeLog, decimals_for, microseconds, numbered, text_cell
 from common.wire.messages import Session
 from common.wire.traffic import Traffic
 from sensor_node.sensor import Row, Sensor
@@ -16,27 +16,29 @@ from sensor_node.sensor import Row, Sensor
 def row_writer(log: NodeLog, session: Session, clock_offset: float) -> Callable[[Row], None]:
     """Logs in the user's coordinates. `clock_offset` turns the driver's time into Unix time."""
     n, m = len(session.F), len(session.H)
-    columns = ["sensor", "session", "step", "decision", "sent", "time"]
-    table = log.table("sensor", [*columns, *numbered("z", m), *numbered("reference", m), *numbered("true", n)])
-    log.note("opened", session=session)
+    log.begin(session.name, "opened", session=session)
     start = f"{text_cell(session.name)},{session.id},".encode()
     state_offset = session.offset or [0.0] * n
     measured_offset = np.dot(session.H, state_offset).tolist()
+    if log.detail == "none":
+        return lambda row: None
+    is_full = log.detail == "full"
+    columns = ["sensor", "session", "step", "decision", "sent", "time", *numbered("z", m)]
+    table = log.table("sensor", [*columns, *numbered("reference", m * is_full), *numbered("true", n)])
+    # A brief row is rounded to a thousandth of the prior's standard deviation.
+    H, P0 = np.array(session.H), np.array(session.P0)
+    places = [3, *(decimals_for(variance, digits=4) for variance in (*np.diag(H @ P0 @ H.T), *np.diag(P0)))]
 
     def moved(values: Sequence[float] | None, offset: list[float]) -> Iterable[float]:
         return map(operator.add, values, offset) if values else [math.nan] * len(offset)
 
     def write(row: Row) -> None:
-        table.row(
-            b"%b%d,%b" % (start, row.step, row.decision.encode()),
-            [
-                int(row.decision in ("sent", "forced")),
-                microseconds(row.time + clock_offset),
-                *moved(row.sample.z, measured_offset),
-                *moved(row.reference.value if row.reference else None, measured_offset),
-                *moved(row.sample.truth, state_offset),
-            ],
-        )
+        numbers = [microseconds(row.time + clock_offset), *moved(row.sample.z, measured_offset)]
+        if is_full:
+            numbers += moved(row.reference.value if row.reference else None, measured_offset)
+        numbers += moved(row.sample.truth, state_offset)
+        cells = b"%b%d,%b,%d" % (start, row.step, row.decision.encode(), row.decision in ("sent", "forced"))
+        table.row(cells, numbers if is_full else [*map(round, numbers, places)])
 
     return write
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common.logs.folders import SENSOR_FILES, node_folder, write_text
-from common.logs.writing import FORMAT, NodeLog
+from common.logs.writing import FORMAT, LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
@@ -32,6 +32,7 @@ class Launch(NamedTuple):
     timeout: float
     keys: Keys | None
     out: Path | None
+    log: LogPolicy
 
 
 def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
 
     folder = node_folder(launch.out, "sensor", SENSOR_FILES)
     write_text(folder / "scenario.toml", to_toml(scenario))
-    with stop, contextlib.closing(NodeLog(folder, "sensor")) as log:
+    with stop, contextlib.closing(NodeLog(folder, "sensor", launch.log)) as log:
         now = time.monotonic() + count * SET_UP_SECONDS
         # A fleet's steps are spread over the period, as those of separate devices would be.
         spread = max(min(sources[0].period / launch.speed, 1.0), count / HELLOS_PER_SECOND)
@@ -73,7 +74,7 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         finally:
             facts = [closing_facts(client.sensor, client.uplink) for client in fleet.clients]
             for sensor_facts in facts:
-                log.note("closed", **sensor_facts)
+                log.end(sensor_facts["sensor"], "closed", **sensor_facts)
     if failures := [sensor.failure for sensor in sensors if sensor.failure]:
         raise RunError(failures[0] if count == 1 else f"{len(failures)} of {count} sensors failed: {failures[0]}")
     return _summary(facts, folder)
@@ -86,7 +87,7 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
         decisions.update(sensor["decisions"])
         uplink = uplink.plus(Traffic(**sensor["uplink"]))
     sent = decisions["sent"] + decisions["forced"]
-    samples = sent + decisions["silent"]
+    samples = sent + decisions["silent"] + decisions["unsent"]
     return {
         "format": FORMAT,
         "sensors": len(facts),
@@ -95,6 +96,7 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
         "sent": sent,
         "send_rate": sent / samples if samples else None,
         "forced": decisions["forced"],
+        "unsent": decisions["unsent"],
         "confirmed": all(sensor["confirmed"] for sensor in facts),
         "uplink": uplink._asdict(),
         "skipped": facts[0]["skipped"],
@@ -104,6 +106,9 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
 
 def in_words(summary: dict[str, Any]) -> str:
     lines = [
+        f"Outage: {summary['unsent']:,} samples could not be sent, as the estimator was out of reach."
+        if summary["unsent"]
+        else "",
         "Sent {sent:,} of {samples:,} samples, {forced:,} of them forced, ".format_map(summary)
         + f"in {summary['uplink']['wire_bytes']:,} wire bytes up.",
         skipped_in_words(summary["skipped"]),

@@ -5,76 +5,67 @@ So does one that has been silent for `max_silence` steps, or that has just had n
 """
 
 import operator
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from common.schemes.reference import Agreed, Predictions, RolledStates, TrackerCode, references_for
-from common.wire.limits import MAX_LOOKAHEAD
+from common.schemes import scheme_named
+from common.schemes.base import NO_REFERENCE, Agreed
+from common.settings.keys import Scenario
 from common.wire.messages import Measurement, NoFix, PeerError, Reference, Session
 from etvbf.triggers.rules import RULES, level_after, scale_at
-from sensor_node.tracker import Tracker
+from sensor_node.lookahead import Lookahead
 
-Decision = Literal["sent", "forced", "silent", "no-fix"]
+Decision = Literal["sent", "forced", "unsent", "silent", "no-fix"]
 
 
 class Sender:
-    def __init__(self, session: Session, every: int, draws: np.random.Generator, tracker: Tracker | None) -> None:
+    def __init__(self, session: Session, scenario: Scenario, draws: np.random.Generator) -> None:
         self.sent = 0  # the last sequence number
-        self._session, self._draws, self._tracker = session, draws, tracker
-        self._fires = RULES.get(session.trigger)
-        self._every = every if session.trigger == "periodic" else 1
+        self.lookahead = Lookahead(1)
+        self._scenario, self._draws = scenario, draws
+        self._every = scenario.trigger.every if session.trigger == "periodic" else 1
         self._Y = np.array(session.Y or 0.0)
-        self._code = TrackerCode(session) if tracker else None
-        self._references: Predictions | RolledStates | None = None
-        self._step = self._last_message = self._missed = 0
-        self._last_measurement = -self._every
-        self._in_gap = self._gap_announced = False
         self._level = 0.0
+        self.start(session)
 
-    def agree(self, session: Session, reads_silences: bool) -> None:
+    def start(self, session: Session) -> None:
+        """At the first step, and again after a pause."""
+        scheme = NO_REFERENCE if session.Y is None else scheme_named(session.feedback)
+        self._scheme = scheme.at_sensor(session, self._scenario)
+        self._step = self._last_message = session.first_step - 1
+        self._last_measurement = self._step - self._every
+        self._missed, self._in_gap = 0, False
+        self.agree(session, reads_silences=True, may_follow_delay=False)
+        self.disagree()
+
+    def agree(self, session: Session, reads_silences: bool, may_follow_delay: bool) -> None:
         """Starts afresh on a session that the estimator has welcomed."""
+        self._session, self._is_agreed, self._may_follow_delay = session, True, may_follow_delay
         self._fires = RULES.get(session.trigger) if reads_silences else None
-        self._references = references_for(session) if self._fires else None
+        self._scheme.agree(session)
+        self.lookahead = Lookahead(session.lookahead)
         self._gap_announced = False
 
     def disagree(self) -> None:
-        """Drops all references: they came from an estimator that may be gone."""
-        self._references = None
+        """Trusts no reference: they came from an estimator that may be gone."""
+        self._is_agreed = False
 
     def take(self, reference: Reference) -> None:
-        references = self._references
-        if references is None:
+        if not (self._is_agreed and self._fires):
             raise PeerError("unexpected", "a reference that was not asked for")
-        if isinstance(references, Predictions):
-            self._check_length(reference.value, len(self._session.H))
-            if reference.step <= self._step:
-                raise PeerError("late reference", "a reference for a step that has passed")
-            if reference.step > self._step + 4 * MAX_LOOKAHEAD:
-                raise PeerError("far future", "a reference for a step far ahead")
-            references.add(reference.step, reference.value, reference.level)
-        elif self._session.feedback == "on-change":
-            self._check_length(reference.value, len(self._session.F))
-            references.answer(reference.step, reference.value)
-        else:
-            raise PeerError("unexpected", "a reference that was not asked for")
-
-    @staticmethod
-    def _check_length(value: Sequence[float], length: int) -> None:
-        if len(value) != length:
-            raise PeerError("malformed", f"a reference of {len(value)} values in place of {length}")
+        if self._may_follow_delay:
+            self.lookahead.note(self._scheme.answered_step(reference), self._step + 1)
+        self._scheme.take(reference, self._step)
 
     def decide(self, step: int, z: list[float] | None) -> tuple[Decision, Measurement | NoFix | None, Agreed | None]:
         """The decision, the message to send, and the reference that the sample was compared with."""
         self._step = step
         zeta = self._draws.random()  # Drawn at every step, so that all settings see the same draws.
-        reference = None
-        if self._references:
-            reference = self._references.at(step)
-            self._references.forget(step)
-        if self._tracker:
-            self._tracker.advance(z)
+        self.lookahead.take_step()
+        reference = self._scheme.reference(step, z)
+        if not (self._is_agreed and self._fires):
+            reference = None
         overdue = step - self._last_message > self._session.max_silence
         if z is None:
             return "no-fix", self._no_fix(step, overdue), None
@@ -93,7 +84,7 @@ class Sender:
         return decision, None if decision == "silent" else self._measurement(step, z), reference
 
     def _no_fix(self, step: int, overdue: bool) -> NoFix | None:
-        """A trigger's gap is announced at once, or it would pass for a silence. Repeats keep the track alive."""
+        """A trigger's gap is announced at once, or it would pass for a silence. Repeats keep the session alive."""
         self._in_gap = True
         if overdue or (self._fires and not self._gap_announced):
             self._gap_announced = True
@@ -103,14 +94,9 @@ class Sender:
 
     def _measurement(self, step: int, z: list[float]) -> Measurement:
         self._last_measurement, self._gap_announced = step, False
-        level, code, state = round(self._level), None, None
-        if self._tracker and self._code:
-            code = self._code.encode(self._tracker.state, z)
-            state = self._code.decode(code, z)
-        if isinstance(self._references, RolledStates):
-            self._references.add(step, state, level)
         sequence, missed = self._number(step)
-        return Measurement(step, sequence, z, code, missed, level)
+        changed = self.lookahead.steps if self.lookahead.steps != self._session.lookahead else 0
+        return self._scheme.sending(Measurement(step, sequence, z, None, missed, round(self._level), changed))
 
     def _number(self, step: int) -> tuple[int, int]:
         """The sequence number of a new message, and the steps with no sample that it must tell of."""

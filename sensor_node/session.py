@@ -5,13 +5,13 @@ import secrets
 import numpy as np
 from msgspec.structs import replace
 
+from common.schemes import scheme_named
 from common.settings.keys import Scenario
 from common.wire.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
 from common.wire.messages import Session
 from etvbf.errors import InputError
 from etvbf.triggers.rules import RULES, trigger_matrix
 from sensor_node.sources.base import Source
-from sensor_node.tracker import resolution
 
 # A resumed sensor knows its position from its last sample, and little else.
 RESUMED_WIDENING = 100.0
@@ -43,13 +43,13 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         Y=None if Y is None else Y.tolist(),
         rate=trigger.rate,
         feedback=feedback,
-        resolution=resolution(model, Y) if Y is not None and feedback == "none" else None,
         max_silence=max(trigger.max_silence, trigger.every if trigger.kind == "periodic" else 1),
         speed=speed,
         last_step=source.last_step,
         offset=source.offset,
         origin=source.origin,
         start_time=source.start_time,
+        **({} if Y is None else scheme_named(feedback).at_sensor.hello_keys(model, Y)),
     )
 
 

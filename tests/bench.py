@@ -31,7 +31,7 @@ class Bench:
     """Step k of a sensor that joins at time 0 is due at time k."""
 
     def __init__(self, capacity=(100, 1e4), name="etvbf", **settings):
-        self.now = 0.0
+        self.now, self.news = 0.0, []
         self.rows, self.ends, self.replies = defaultdict(list), [], defaultdict(list)
         self.estimator = Estimator(
             lambda model: RunningFilter(model, FilterSettings(name=name)),
@@ -74,6 +74,9 @@ class Bench:
 
     def closed(self, served, how):
         self.ends.append((served.session.name, how))
+
+    def notice(self, served, news):
+        self.news.append(news)
 
     def complain(self, peer, problem):
         pass

@@ -13,8 +13,8 @@ from etvbf.errors import InputError, RunError
 SENSOR_FILES = ("sensor.jsonl", "sensor.csv", "scenario.toml")
 ESTIMATOR_FILES = ("estimator.jsonl", "estimates.csv", "bandwidth.csv")
 _RESULTS = re.compile(
-    r"(sensor|estimates|bandwidth)(-\d+)?\.csv|(sensor|estimator|sweep)\.jsonl|estimates\.(gpx|geojson)|life-\d+"
-    r"|(scenario|recommended)\.toml|summary\.json|report\.html|(sweep|compare|claims|smoothed)\.csv|figures"
+    r"(sensor|estimates|bandwidth)(-\d+)?(\.\d+)?\.csv|(sensor|estimator|sweep)(\.\d+)?\.jsonl|life-\d+"
+    r"|estimates\.(gpx|geojson)|(scenario|recommended)\.toml|summary\.json|report\.html|(sweep|compare|claims|smoothed)\.csv|figures"
 )
 
 
@@ -72,4 +72,16 @@ def node_folder(out: Path | None, label: str, own_files: Sequence[str]) -> Path:
     """Where a node logs. The two nodes may share `out`, and a restarted one gets a subfolder of it."""
     folder = new_folder(out, label)
     lives = itertools.chain([folder], (folder / f"life-{n}" for n in itertools.count(2)))
-    return new_folder(next(life for life in lives if not any((life / name).exists() for name in own_files)), label)
+    return new_folder(next(life for life in lives if not any(parts_of(life / name) for name in own_files)), label)
+
+
+def part_path(path: Path, number: int) -> Path:
+    """Where a log's file goes when its part is full: estimates.csv becomes estimates.1.csv."""
+    return path.with_suffix(f".{number}{path.suffix}")
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The files of a log that exist, oldest first."""
+    numbers = (part.suffixes[-2][1:] for part in path.parent.glob(f"{path.stem}.*{path.suffix}"))
+    full = [part_path(path, number) for number in sorted(int(text) for text in numbers if text.isdecimal())]
+    return [part for part in (*full, path) if part.is_file()]

@@ -2,12 +2,11 @@
 
 import csv
 import functools
-import json
 import math
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,15 +14,17 @@ from typing import Any, NamedTuple, Self
 import msgspec
 import numpy as np
 
-from common.logs.writing import FORMAT, cell_text, cells_of, numbered
+from common.logs.folders import parts_of
+from common.logs.writing import LOG_FORMAT, cell_text, cells_of, numbered
 from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
+from common.wire.baseline import Baseline
 from common.wire.messages import Session
-from common.wire.traffic import Traffic
+from common.wire.traffic import IPV4_HEADER_BYTES, Traffic, transport_for
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
 
-DECISIONS = {"no-fix": 0, "sent": 1, "silent": 2, "forced": 3}
+DECISIONS = {"no-fix": 0, "sent": 1, "silent": 2, "forced": 3, "unsent": 4}
 _CODES = {**DECISIONS, "blank": 0, "measurement": 1, "silence": 2, "": math.nan}
 
 Key = tuple[str, int]  # a sensor's name, and its session
@@ -65,6 +66,13 @@ class Estimates(NamedTuple):
         return self.step - informed <= 20
 
 
+class Account(NamedTuple):
+    """The estimator's totals for one timeline. A session has several if it paused, or outlived an estimator."""
+
+    baseline: Baseline
+    facts: dict[str, Any]
+
+
 @dataclass
 class SessionLog:
     """All that is known of one life of one sensor. Either node's rows may be empty."""
@@ -73,9 +81,10 @@ class SessionLog:
     samples: Samples
     estimates: Estimates
     sensor_facts: dict[str, Any] | None
-    accounts: list[dict[str, Any]]  # the estimator's closing facts, one for each of its tracks of this session
-    uses_keys: bool = False
+    accounts: list[Account]
     bandwidth: dict[str, Vector] = field(default_factory=dict)
+    is_whole: bool = True  # False if older parts of a log are gone
+    has_full_rows: bool = True  # False if only the diagonal of P was logged, and nothing that the filter learned
 
 
 @dataclass
@@ -98,8 +107,19 @@ class _Table(NamedTuple):
     columns: list[str]
     rows: Matrix
 
-    def pick(self, names: Iterable[str]) -> Matrix:
-        return self.rows[:, [self.columns.index(name) for name in names]]
+    def pick(self, names: Sequence[str]) -> Matrix:
+        picked = np.empty((len(self.rows), len(names)))
+        for i, name in enumerate(names):
+            picked[:, i] = self._column(name)
+        return picked
+
+    def _column(self, name: str) -> Vector | float:
+        """A brief log has standard deviations in place of P, and nothing that the filter has learned."""
+        if name in self.columns or "sd0" not in self.columns:
+            return self.rows[:, self.columns.index(name)]
+        if cell := re.fullmatch(r"P(\d+)_(\d+)", name):
+            return self._column(f"sd{cell[1]}") ** 2 if cell[1] == cell[2] else 0.0
+        return math.nan
 
 
 def read_run(folders: Iterable[Path]) -> RunLog:
@@ -128,61 +148,79 @@ class _Reader:
         self.sessions: dict[Key, Session] = {}
         self.started: dict[str, Any] = {}
         self.damaged = 0
-        self._with_keys: set[Key] = set()
+        self._is_whole = True
         self._sensor_facts: dict[Key, dict[str, Any]] = {}
-        self._accounts: dict[Key, list[dict[str, Any]]] = defaultdict(list)
+        self._accounts: dict[Key, list[Account]] = defaultdict(list)
         self._tables: dict[tuple[str, Key], list[_Table]] = defaultdict(list)
 
     def read(self, folder: Path) -> None:
-        for path in sorted(folder.glob("*.csv")):
-            if name := re.fullmatch(r"(sensor|estimates|bandwidth)(-\d+)?", path.stem):
+        last_totals: dict[Key, dict[str, int]] = {}
+        names = (re.fullmatch(r"((sensor|estimates|bandwidth)(-\d+)?)(\.\d+)?\.csv", p.name) for p in folder.iterdir())
+        for stem, kind in sorted({(name[1], name[2]) for name in names if name}):
+            for path in parts_of(folder / f"{stem}.csv"):
                 for key, table in self._read_table(path):
-                    self._tables[name[1], key].append(table)
+                    self._tables[kind, key].append(table)
+                    if kind == "bandwidth":
+                        last_totals[key] = dict(zip(table.columns, map(int, table.rows[-1]), strict=True))
         for event in self._events(folder / "sensor.jsonl"):
             if event["event"] == "closed":
                 self._sensor_facts[event["sensor"], event["session"]] = event
-        unclosed: set[Key] = set()
+        unclosed: dict[Key, Baseline] = {}
         for event in self._events(folder / "estimator.jsonl"):
             if event["event"] == "started":
                 self.started = event
             elif event["event"] == "opened":
-                unclosed.add((event["session"]["name"], event["session"]["id"]))
-            elif event["event"] == "closed":
-                unclosed.discard(key := (event["sensor"], event["session"]))
-                self._accounts[key].append(event)
-        for key in unclosed:
-            self._accounts[key] += [_account_from_last_row(table) for table in self._tables["bandwidth", key][-1:]]
+                session = event["session"]
+                transport = transport_for(event["keys"], event.get("header_bytes", IPV4_HEADER_BYTES))
+                unclosed[session.name, session.id] = Baseline(session, transport, event.get("revision", 0))
+            elif event["event"] == "closed" and (key := (event["sensor"], event["session"])) in unclosed:
+                self._accounts[key].append(Account(unclosed.pop(key), event))
+        for key, baseline in unclosed.items():
+            if key in last_totals and last_totals[key]["step"] >= baseline.session.first_step:
+                self._accounts[key].append(Account(baseline, _cut_short(last_totals[key], baseline.session)))
 
-    def _events(self, path: Path) -> Iterator[dict[str, Any]]:
-        for event in map(json.loads, self._whole_lines(path) if path.is_file() else ()):
-            if event["format"] > FORMAT:
-                raise InputError(f"{path}: in format {event['format']}, from a later release; this one reads {FORMAT}")
+    def _events(self, journal: Path) -> Iterator[dict[str, Any]]:
+        for number, event in enumerate(event for part in parts_of(journal) for event in self._read_journal(part)):
+            if event["format"] > LOG_FORMAT:
+                later = f"in format {event['format']}, from a later release; this one reads {LOG_FORMAT}"
+                raise InputError(f"{journal}: {later}")
+            if event["event"] == "cut" or (event["event"] == "continued" and not number):
+                self._is_whole = False
             if event["event"] == "opened":
-                session = msgspec.convert(event["session"], Session)
+                session = event["session"] = msgspec.convert(event["session"], Session)
                 known = self.sessions.setdefault(key := (session.name, session.id), session)
                 self.sessions[key] = min(known, session, key=lambda s: s.first_step)
-                self._with_keys |= {key} if event.get("keys") else set()
             yield event
 
+    def _read_journal(self, path: Path) -> Iterator[dict[str, Any]]:
+        for line in self._whole_lines(path):
+            try:
+                yield msgspec.json.decode(line, type=dict)
+            except msgspec.DecodeError:
+                self.damaged += 1
+
     def _whole_lines(self, path: Path) -> Iterator[str]:
-        """A node that was killed, or whose disk filled, may have left half a line."""
+        """A node that was killed, or whose disk filled, may have left half a line. Truncation leaves zeros."""
         with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
             for line in file:
                 if line.endswith("\n"):
-                    yield line
+                    yield line.lstrip("\0")
                 else:
                     self.damaged += 1
 
     def _read_table(self, path: Path) -> Iterator[tuple[Key, _Table]]:
         rows = csv.reader(self._whole_lines(path))
-        columns = next(rows, [])[2:]
+        columns: list[str] = []
         numbers: dict[tuple[str, str], array[float]] = defaultdict(lambda: array("d"))
         for row in rows:
+            if row[:3] == ["sensor", "session", "step"]:
+                columns = columns or row[2:]
+                continue
             try:
                 values = [_CODES[cell] if cell in _CODES else float(cell) for cell in row[2:]]
             except ValueError:
                 values = []
-            if values and len(values) == len(columns):
+            if values and len(values) == len(columns) and row[1].isdecimal():
                 numbers[row[0], row[1]].extend(values)
             else:
                 self.damaged += 1
@@ -210,6 +248,7 @@ class _Reader:
             *cells_of("R", m),
             "iterations",
         ]
+        has_full_rows = not any("sd0" in table.columns for table in self._tables["estimates", key])
         estimates = self._rows("estimates", key, columns + numbered("weight", weights))
         wire = [
             "step",
@@ -219,7 +258,7 @@ class _Reader:
             "baseline_down_wire_bytes",
         ]
         bandwidth = self._rows("bandwidth", key, wire)
-        # Each track counts from zero, so add up the rises.
+        # Each timeline counts from zero, so add up the rises.
         rises = np.diff(bandwidth[:, 1:], axis=0, prepend=0.0)
         restarts = rises[:, 0] < 0
         rises[restarts] = bandwidth[restarts, 1:]
@@ -230,8 +269,9 @@ class _Reader:
             Estimates.of(estimates, n, m),
             self._sensor_facts.get(key),
             self._accounts[key],
-            key in self._with_keys,
             dict(zip(wire, bandwidth.T, strict=True)),
+            self._is_whole,
+            has_full_rows,
         )
 
     def _rows(self, stem: str, key: Key, columns: list[str]) -> Matrix:
@@ -241,8 +281,7 @@ class _Reader:
         return rows if (np.diff(rows[:, 0]) > 0).all() else rows[np.unique(rows[:, 0], return_index=True)[1]]
 
 
-def _account_from_last_row(bandwidth: _Table) -> dict[str, Any]:
-    """What a killed estimator would have said on closing."""
-    last = dict(zip(bandwidth.columns, map(int, bandwidth.rows[-1]), strict=True))
-    flows = {f"{way}link": {level: last[f"{way}_{level}"] for level in Traffic._fields} for way in ("up", "down")}
-    return last | flows | {"dropped": {}, "how": "cut short"}
+def _cut_short(totals: dict[str, int], session: Session) -> dict[str, Any]:
+    """What a killed estimator would have said on closing, from its last row of bandwidth.csv."""
+    flows = {f"{way}link": {level: totals[f"{way}_{level}"] for level in Traffic._fields} for way in ("up", "down")}
+    return totals | flows | {"steps": totals["step"] - session.first_step + 1, "dropped": {}, "how": "cut short"}

@@ -1,16 +1,20 @@
 """The logs that the nodes write as they go. docs/results.md has the format."""
 
 import contextlib
+import math
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
-from common.logs.folders import writing
+from common.logs.folders import part_path, writing
+from common.process import is_out_of_files
 
-FORMAT = 1
+FORMAT = 1  # of summaries, to which keys are only ever added
+LOG_FORMAT = 2
 FLUSH_SECONDS = 0.1
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
@@ -29,14 +33,21 @@ def cell_text(cell: str) -> str:
 _encode = msgspec.json.Encoder().encode
 
 
+class LogPolicy(NamedTuple):
+    detail: str = "full"  # or brief, or none
+    part_megabytes: float = math.inf
+    parts_kept: int = 1
+
+
 class LogFile:
     """Takes whole lines, and writes them when flushed."""
 
-    def __init__(self, path: Path) -> None:
-        self._lines: list[bytes] = []
-        self.path = path
+    def __init__(self, path: Path, header: bytes | None = None) -> None:
+        self.path, self.size, self._header = path, 0, header
+        self._lines = [header] if header else []
         with writing(path):
-            self._file = path.open("xb", buffering=0)
+            path.touch(exist_ok=False)
+            self._file = path.open("ab", buffering=0)
 
     def row(self, text_cells: bytes, numbers: list[Any]) -> None:
         """A CSV row. Floats keep every digit, and None or NaN is an empty cell."""
@@ -47,10 +58,26 @@ class LogFile:
         if len(self._lines) >= 4096:
             self.flush()
 
+    def start_again_if_gone(self, opening: Callable[[], list[bytes]] = list) -> bool:
+        """If the file was moved, deleted or emptied, carries on in a new one that can be read alone."""
+        held = os.fstat(self._file.fileno())
+        with contextlib.suppress(OSError):
+            if held.st_size >= self.size and os.path.samestat(held, self.path.stat()):
+                return False
+        try:
+            new = self.path.open("ab", buffering=0)
+        except OSError:
+            return False  # Out of descriptors, say. The old file takes the lines until this passes.
+        self._file.close()
+        self._file, self.size = new, os.fstat(new.fileno()).st_size
+        self._lines[:0] = [self._header] if self._header else opening()
+        return True
+
     def flush(self) -> None:
         if self._lines:
             data = memoryview(b"\n".join(self._lines) + b"\n")
             self._lines.clear()
+            self.size += len(data)
             with writing(self.path):
                 while data:
                     data = data[self._file.write(data) :]
@@ -61,33 +88,92 @@ class LogFile:
 
 
 class NodeLog:
-    """One node's files: a journal of JSON lines, and its tables."""
+    """One node's files: a journal of JSON lines, and its tables.
 
-    def __init__(self, folder: Path, node: str) -> None:
-        self.folder = folder
+    When they are full, each is renamed as a numbered part. A rename cannot be half done, and every new file
+    starts with all that is needed to read it, so a kill at any point of this loses nothing.
+    """
+
+    def __init__(self, folder: Path, node: str, policy: LogPolicy = LogPolicy()) -> None:  # noqa: B008
+        self.folder, self.detail, self._policy = folder, policy.detail, policy
         self._journal = LogFile(folder / f"{node}.jsonl")
         self._tables: dict[tuple[str, tuple[str, ...]], LogFile] = {}
+        self._standing: dict[Hashable, bytes] = {}  # what the flushed journal has said that still holds
+        self._changes: list[tuple[Hashable, bytes | None]] = []
+        self._full_parts = 0
 
-    def note(self, event: str, **facts: Any) -> None:
-        self._journal.line(_encode({"format": FORMAT, "event": event, **facts}))
+    def note(self, event: str, **facts: Any) -> bytes:
+        self._journal.line(line := _event(event, **facts))
+        return line
+
+    def begin(self, subject: Hashable, event: str, **facts: Any) -> None:
+        """A note that each later part repeats, until `end`."""
+        self._changes.append((subject, self.note(event, **facts)))
+
+    def end(self, subject: Hashable, event: str, **facts: Any) -> None:
+        self.note(event, **facts)
+        self._changes.append((subject, None))
 
     def table(self, stem: str, columns: Iterable[str]) -> LogFile:
         """The table with these columns. A sensor that needs other columns gets `stem-2.csv`, and so on."""
         key = (stem, tuple(columns))
         if key not in self._tables:
             others = sum(name == stem for name, _ in self._tables)
-            self._tables[key] = LogFile(self.folder / (f"{stem}-{others + 1}.csv" if others else f"{stem}.csv"))
-            self._tables[key].line(",".join(key[1]).encode())
+            path = self.folder / (f"{stem}-{others + 1}.csv" if others else f"{stem}.csv")
+            self._tables[key] = LogFile(path, ",".join(key[1]).encode())
         return self._tables[key]
 
     def flush(self) -> None:
-        for file in (self._journal, *self._tables.values()):
-            file.flush()
+        for file in self._files:
+            if file.size and file.start_again_if_gone(self._restated):
+                self.note("cut", file=file.path.name)
+        self._write()
+        if sum(file.size for file in self._files) >= 1e6 * self._policy.part_megabytes and not is_out_of_files():
+            self._rotate()
 
     def close(self) -> None:
         with contextlib.ExitStack() as closing:
-            for file in (self._journal, *self._tables.values()):
+            for file in self._files:
                 closing.callback(file.close)
+            self.flush()
+
+    @property
+    def _files(self) -> tuple[LogFile, ...]:
+        return self._journal, *self._tables.values()
+
+    def _restated(self) -> list[bytes]:
+        return [_event("continued"), *self._standing.values()]
+
+    def _write(self) -> None:
+        for file in self._files:
+            file.flush()
+        for subject, line in self._changes:
+            if line:
+                self._standing[subject] = line
+            else:
+                self._standing.pop(subject, None)
+        self._changes.clear()
+
+    def _rotate(self) -> None:
+        self._full_parts += 1
+        for file in self._files:
+            with writing(file.path), contextlib.suppress(FileNotFoundError):
+                file.path.rename(part_path(file.path, self._full_parts))
+            file.start_again_if_gone(self._restated)
+        self._write()
+        # The journal goes first, so that the oldest one left says at once that something is missing.
+        for file in self._files:
+            with writing(file.path):
+                part_path(file.path, self._full_parts - self._policy.parts_kept).unlink(missing_ok=True)
+
+
+def _event(event: str, **facts: Any) -> bytes:
+    return _encode({"format": LOG_FORMAT, "event": event, **facts})
+
+
+def decimals_for(variance: float, digits: int) -> int:
+    """The decimal places that show this many digits of a standard deviation."""
+    return max(digits - 1 - math.floor(0.5 * math.log10(variance)), 0) if 0 < variance < math.inf else 0
 
 
 def microseconds(seconds: float) -> float:

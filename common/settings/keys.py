@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from common.schemes import FeedbackMode
 from common.wire.limits import MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_STEP
 from etvbf.checking import NumberOrRows, Positive, Rows, Section, Share
 from etvbf.filters.settings import FilterSettings
@@ -17,9 +18,10 @@ PAPER_STEPS = 150
 Swing = Annotated[float, Meta(ge=0, lt=1)]
 Seconds = Annotated[float, Meta(ge=0, le=3600)]
 Burst = Annotated[float, Meta(ge=0, le=1e6)]
+Time = Annotated[float, Meta(ge=0, le=1e12)]
 Outages = list[tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(ge=0)]]]
+Timed = list[tuple[Time, Seconds]]
 Period = Annotated[float, Meta(ge=0.001, le=3600)]
-FeedbackMode = Literal["every-step", "on-change", "none"]
 
 
 class ModelSettings(Section, frozen=True):
@@ -61,6 +63,8 @@ class DirectionSettings(Section, frozen=True):
     jitter: Seconds | None = None
     duplicate: Share | None = None
     outages: Outages | None = None
+    stalls: Timed | None = None
+    delay_changes: Timed | None = None
 
 
 class LinkSettings(Section, frozen=True):
@@ -71,6 +75,8 @@ class LinkSettings(Section, frozen=True):
     jitter: Seconds = 0.0
     duplicate: Share = 0.0
     outages: Outages = field(default_factory=list)
+    stalls: Timed | None = None
+    delay_changes: Timed | None = None
     up: DirectionSettings = DirectionSettings()
     down: DirectionSettings = DirectionSettings()
 

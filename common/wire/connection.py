@@ -5,31 +5,46 @@ import os
 import socket
 import struct
 import sys
+from collections.abc import Iterator
+from typing import Any
 
-from common.wire.traffic import HEADER_BYTES
+from common.wire.traffic import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 
 # Linux's struct tcp_info: state, bytes_received, segs_out, segs_in, bytes_sent, bytes_retrans.
 _TCP_INFO = struct.Struct("=B127xQII56xQQ")
 _STATES_AFTER_PEERS_FIN = (8, 9, 11)
+_SEGMENT_COUNTER_MASK = 2**32 - 1
 
 
 class Connection:
     def __init__(self, descriptor: int) -> None:
         self.descriptor = descriptor
-        self._inode = _inode(descriptor)
+        self._identity = _identity(descriptor)
+        host = self._identity[1][0] if self._identity and isinstance(self._identity[1], tuple) else ""
+        is_ipv6 = ":" in host and "." not in host  # An IPv6 socket shows an IPv4 peer as ::ffff:a.b.c.d.
+        self.header_bytes = IPV6_HEADER_BYTES if is_ipv6 else IPV4_HEADER_BYTES
         self._copy: socket.socket | None = None
         self._last: tuple[int, int, int, int] | None = None
+        self._segments_in = self._segments_out = 0
+        self._is_probed = True  # as it was accepted
 
     def is_open(self) -> bool:
         """ZeroMQ closes the descriptor when the peer goes, and its number may then be another peer's."""
-        return self._inode is not None and _inode(self.descriptor) == self._inode
+        return self._identity is not None and _identity(self.descriptor) == self._identity
+
+    def probe(self, is_in_doubt: bool) -> None:
+        """Has TCP ask an idle peer whether it is alive. That costs bytes, so it is only for a peer in doubt."""
+        if is_in_doubt != self._is_probed and self.is_open():
+            self._is_probed = is_in_doubt
+            with contextlib.suppress(OSError), _borrowed(self.descriptor) as borrowed:
+                borrowed.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, is_in_doubt)
 
     def hold(self) -> None:
         """Keeps the counters readable past a disconnect. The connection cannot close until `release`."""
         if sys.platform == "linux" and self._copy is None:
             with contextlib.suppress(OSError):
                 self._copy = socket.socket(fileno=os.dup(self.descriptor))
-            if self._copy and _inode(self._copy.fileno()) != self._inode:
+            if self._copy and _identity(self._copy.fileno()) != self._identity:
                 self._copy.close()
                 self._copy = None
 
@@ -47,17 +62,31 @@ class Connection:
                 return None
             state, received, segments_out, segments_in, sent, resent = info
             received -= state in _STATES_AFTER_PEERS_FIN  # A FIN counts as a byte.
+            # The kernel's segment counters wrap, so only their rise is taken.
+            self._segments_in += segments_in - self._segments_in & _SEGMENT_COUNTER_MASK
+            self._segments_out += segments_out - self._segments_out & _SEGMENT_COUNTER_MASK
             self._last = (
                 received,
-                received + HEADER_BYTES * segments_in,
+                received + self.header_bytes * self._segments_in,
                 sent - resent,
-                sent + HEADER_BYTES * segments_out,
+                sent + self.header_bytes * self._segments_out,
             )
         return self._last
 
 
-def _inode(descriptor: int) -> int | None:
+def _identity(descriptor: int) -> tuple[int, Any, Any] | None:
+    """The inode and both ends' addresses. Some systems give every TCP socket inode 0, and ipc has no addresses."""
     try:
-        return os.fstat(descriptor).st_ino
+        with _borrowed(descriptor) as borrowed:
+            return os.fstat(descriptor).st_ino, borrowed.getpeername(), borrowed.getsockname()
     except OSError:
         return None
+
+
+@contextlib.contextmanager
+def _borrowed(descriptor: int) -> Iterator[socket.socket]:
+    borrowed = socket.socket(fileno=descriptor)
+    try:
+        yield borrowed
+    finally:
+        borrowed.detach()

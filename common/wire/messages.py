@@ -6,18 +6,22 @@ import msgpack
 import msgspec
 from msgspec import Meta, Struct
 
-from common.settings.keys import FeedbackMode, Period
+from common.schemes import FeedbackMode
+from common.settings.keys import Period
 from common.wire import limits
 from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
 from etvbf.triggers.settings import TriggerKind
 
 VERSION = 1
+# Additions to the version. They are used only up to the lower of the two revisions in a hello and its welcome.
+REVISION = 1
 GRACE = 0.5  # periods that the estimator waits beyond the expected arrival of a step
 
 Step = Annotated[int, Meta(ge=1, le=limits.MAX_STEP)]
 Count = Annotated[int, Meta(ge=0, le=limits.MAX_STEP)]
 Level = Annotated[int, Meta(ge=-MAX_LEVEL, le=MAX_LEVEL)]
 Lookahead = Annotated[int, Meta(ge=1, le=limits.MAX_LOOKAHEAD)]
+ChangedLookahead = Annotated[int, Meta(ge=0, le=limits.MAX_LOOKAHEAD)]  # 0 stands for that of the welcome
 Seconds = Annotated[float, Meta(ge=0, le=1e5)]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
@@ -74,12 +78,14 @@ class Measurement(Message, frozen=True, tag=0):
     tracker: Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=16)] | None = None
     missed: Count = 0  # steps with no sample since the last message
     level: Level = 0
+    lookahead: ChangedLookahead = 0
 
 
 class Reference(Message, frozen=True, tag=1):
     step: Step
     value: Numbers  # the predicted measurement for `step`; under on-change, the state after it
     level: Level = 0
+    lookahead: ChangedLookahead = 0
 
 
 class NoFix(Message, frozen=True, tag=2):
@@ -99,12 +105,14 @@ class Pong(Message, frozen=True, tag=4):
 class Hello(Message, frozen=True, tag=5):
     version: int
     session: Session
+    revision: Count = 0
 
 
 class Welcome(Message, frozen=True, tag=6):
     session_id: int
     lookahead: Lookahead
     reads_silences: bool
+    revision: Count = 0
 
 
 class Refusal(Message, frozen=True, tag=7):
@@ -123,6 +131,8 @@ class Unknown(Message, frozen=True, tag=9):
 class Bye(Message, frozen=True, tag=10):
     last_step: Count
     sent: Count  # the last sequence number
+    is_pause: bool = False  # The sensor will greet again when it has a sample.
+    paused_id: int | None = None  # the session, if it ends in a pause and so has no connection
 
 
 class Farewell(Message, frozen=True, tag=11):
@@ -144,7 +154,7 @@ def encode(message: Message) -> bytes:
         fields.pop()
     if isinstance(message, Hello):
         given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
-        fields[-1] = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
+        fields[2] = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
     payload: bytes = _pack(fields)
     return payload
 

@@ -17,6 +17,11 @@ Socket: TypeAlias = zmq.Socket[bytes]
 # Plain integers: pyzmq's enums cost more than the calls that take them.
 NOW, MORE, READABLE = int(zmq.DONTWAIT), int(zmq.SNDMORE), int(zmq.POLLIN)
 EVENTS, SOURCE = int(zmq.EVENTS), int(zmq.SRCFD)
+WRITABLE = int(zmq.POLLOUT)
+
+# Left alone, TCP takes a quarter of an hour to give up on bytes that no one acknowledges.
+UNANSWERED_SECONDS = 15
+PROBE_SECONDS = 5
 
 
 def new_context(most_sockets: int = 64) -> "zmq.Context[Any]":
@@ -33,8 +38,15 @@ def new_socket(context: "zmq.Context[Any]", kind: int) -> Socket:
     socket: Socket = context.socket(kind)
     socket.linger = 0
     socket.maxmsgsize = MAX_FRAME_BYTES
+    socket.tcp_maxrt = 1000 * UNANSWERED_SECONDS
     if kind == zmq.DEALER:
+        socket.reconnect_ivl_max = 500
         socket.immediate = 1  # Else it queues while disconnected, and delivers those messages stale.
+    if kind in (zmq.ROUTER, zmq.PUB):
+        # A peer that lost power never closes its connection. `Connection.probe` spares those in good standing.
+        socket.tcp_keepalive = 1
+        socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 2 * PROBE_SECONDS, PROBE_SECONDS
+        socket.tcp_keepalive_cnt = UNANSWERED_SECONDS // PROBE_SECONDS
     if kind == zmq.ROUTER:
         socket.router_mandatory = 1  # Else it drops silently.
         socket.backlog = 4096

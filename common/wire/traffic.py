@@ -2,9 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
-from common.wire.messages import VERSION, Bye, Farewell, Hello, Measurement, Ping, Pong, Session, Start, Welcome, encode
-
-HEADER_BYTES = 52  # IPv4, and TCP with timestamps
+IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 52, 72  # with TCP's, and its timestamps
 
 
 class Traffic(NamedTuple):
@@ -25,10 +23,17 @@ class Transport(NamedTuple):
     framing: int
     handshake_bytes: tuple[int, int]
     handshake_segments: tuple[int, int]  # opening, greeting and closing
+    header_bytes: int = IPV4_HEADER_BYTES
 
 
 PLAIN = Transport(2, (107, 107), (7, 6))
 CURVE = Transport(35, (567, 301), (8, 7))
+
+
+def transport_for(has_keys: bool, header_bytes: int = IPV4_HEADER_BYTES) -> Transport:
+    return (CURVE if has_keys else PLAIN)._replace(header_bytes=header_bytes)
+
+
 # The sensor answers a pong and a welcome at once, and those answers carry the ACKs.
 _PROMPT_ANSWERS_UP = 2
 
@@ -81,22 +86,15 @@ class Meter:
             self._direction(1, self.down, self.up.messages - self.answered),
         )
 
+    def modelled_wire_bytes(self) -> int:
+        up, down = self.modelled()
+        return int(up.wire_bytes + down.wire_bytes)
+
     def _direction(self, index: int, flow: Flow, bare_acks: Any) -> Traffic:
-        framing, handshake_bytes, handshake_segments = self.transport
+        framing, handshake_bytes, handshake_segments, header_bytes = self.transport
         tcp = handshake_bytes[index] + flow.payload + framing * flow.messages + 7 * flow.long_frames
         segments = handshake_segments[index] + flow.messages + bare_acks
-        return Traffic(flow.messages, flow.payload, tcp, tcp + HEADER_BYTES * segments)
-
-
-def formalities(session: Session, transport: Transport = PLAIN) -> Meter:
-    """A meter that has counted one untroubled handshake and goodbye, and nothing between."""
-    meter = Meter(transport)
-    for message in (Ping(0), Hello(VERSION, session), Start(0.5), Bye(0, 0)):
-        meter.up.count(len(encode(message)))
-    for reply in (Pong(0), Welcome(session.id, 1, True), Farewell()):
-        meter.down.count(len(encode(reply)))
-        meter.answered += 1
-    return meter
+        return Traffic(flow.messages, flow.payload, tcp, tcp + header_bytes * segments)
 
 
 _WIDENINGS = ((127, 1), (255, 1), (65_535, 2), (2**32 - 1, 4))
@@ -110,37 +108,3 @@ def widening(number: Any) -> Any:
 def widening_up_to(last: int) -> int:
     """The sum of `widening` over 1, 2, …, last."""
     return sum([wider * (last - below) for below, wider in _WIDENINGS if last > below])
-
-
-class Baseline:
-    """The modelled cost of sending every sample with no feedback."""
-
-    def __init__(self, session: Session, transport: Transport) -> None:
-        self._up, self._down = formalities(session, transport).modelled()
-        self.transport = transport
-        self._size = len(encode(Measurement(1, 1, [0.5] * len(session.H))))
-
-    def after(self, samples: int) -> tuple[Traffic, Traffic]:
-        up, down = self._up, self._down
-        wire_up, wire_down = self.wire_bytes_after(samples)
-        tcp = wire_up - up.wire_bytes - samples * HEADER_BYTES
-        payload = tcp - samples * self.transport.framing
-        return (
-            Traffic(up.messages + samples, up.payload_bytes + payload, up.tcp_bytes + tcp, wire_up),
-            down._replace(wire_bytes=wire_down),
-        )
-
-    def wire_bytes_after(self, samples: int) -> tuple[int, int]:
-        """Up and down. A message holds two numbers that widen: its step and its sequence number."""
-        up = samples * (self._size + self.transport.framing + HEADER_BYTES) + 2 * widening_up_to(samples)
-        return self._up.wire_bytes + up, self._down.wire_bytes + samples * HEADER_BYTES
-
-
-def describe_cost(up: float, down: float, baseline: float) -> str:
-    """Wire bytes against the baseline in words, whichever way it comes out."""
-    change = (up + down) / baseline - 1
-    verdict = f"{abs(change):.0%} {'more' if change > 0 else 'less'} than" if abs(change) >= 0.005 else "the same as"
-    return (
-        f"On the wire: {up:,.0f} bytes up and {down:,.0f} down, {up + down:,.0f} in all. "
-        f"That is {verdict} the {baseline:,.0f} for sending every sample with no feedback."
-    )

@@ -17,8 +17,9 @@ import numpy as np
 from common.settings.keys import PAPER_STEPS, Scenario
 from common.settings.seeds import Stream, generator
 from common.settings.vehicle import build_model
+from common.wire.baseline import Baseline, Bill, formalities
 from common.wire.messages import Measurement, Reference, encode
-from common.wire.traffic import PLAIN, Baseline, Traffic, formalities, widening, widening_up_to
+from common.wire.traffic import PLAIN, Traffic, widening, widening_up_to
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import RunError
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE, Estimate, Evidence
@@ -29,7 +30,7 @@ from etvbf.native.records import pack
 from etvbf.triggers.rules import RULES, stochastic_fires, threshold_fires
 from scenarios.engines.link import is_perfect
 from scenarios.engines.virtual import Trial
-from scenarios.results.scoring import Tally, added, flows
+from scenarios.results.scoring import COUNTS, Tally, added, billed
 from sensor_node.sources.simulated import Trajectories
 
 CHUNK_STEPS = 50_000  # over all the trials that are in memory at once
@@ -208,14 +209,7 @@ class Experiment:
         if not np.isfinite(totals).all():
             raise RunError(f"{self._filter.description} diverged; check the model")
         tally: Tally = {"trials": trials, "steps": trials * steps, "samples": trials * steps}
-        tally |= {
-            "sent": totals[SENT],
-            "forced": totals[FORCED],
-            "lost": 0,
-            "late": 0,
-            "duplicate": 0,
-            "unpublished": 0,
-        }
+        tally |= dict.fromkeys(COUNTS, 0) | {"sent": totals[SENT], "forced": totals[FORCED]}
         columns = {
             "rmse": SQUARED_ERROR,
             "position_rmse": POSITION_ERROR,
@@ -233,7 +227,8 @@ class Experiment:
                 "iterations.by_step": per_step[:, ITERATIONS],
             }
         baseline = (Traffic(*(trials * count for count in flow)) for flow in self._baseline)
-        return tally | flows((*self._traffic(out[..., SENT]), *baseline))
+        up, down = self._traffic(out[..., SENT])
+        return tally | billed(Bill(up, down, next(baseline), next(baseline), up.wire_bytes + down.wire_bytes))
 
     def _traffic(self, sent: Matrix) -> Iterator[Traffic]:
         """What the protocol's messages would have come to, summed over the trials."""

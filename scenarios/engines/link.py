@@ -22,10 +22,12 @@ class Impairment(NamedTuple):
     jitter: float
     duplicate: float
     outages: list[tuple[float, float]]
+    stalls: list[tuple[float, float]] | None
+    delay_changes: list[tuple[float, float]] | None
 
     @property
     def is_perfect(self) -> bool:
-        return not (self.loss or self.delay or self.jitter or self.duplicate or self.outages)
+        return not any(self._replace(burst=0))
 
 
 def impairments(link: LinkSettings) -> tuple[Impairment, Impairment]:
@@ -65,15 +67,18 @@ class Direction:
 
     def delays(self, model_time: float | None) -> list[float]:
         """The delay of each copy that arrives. `model_time` is None until the handshake is over."""
-        loss, _, delay, jitter, duplicate, outages = self._impairment
+        loss, _, delay, jitter, duplicate, outages, stalls, changes = self._impairment
         # The same draws for every message, whatever the settings, so that the points of a sweep share them.
         for_loss, for_copy, *wobbles = next(self._draws)
         is_lost = for_loss < self._chance
         self._chance = self._after_loss if is_lost else self._after_delivery
         if model_time is None:
             is_lost &= loss < 1  # Total loss spares the handshake, or there would be no run to look at.
-        elif outages:
+        elif outages or stalls or changes:
             is_lost |= any(start <= model_time < start + length for start, length in outages)
+            _, delay = max((change for change in changes or () if change[0] <= model_time), default=(0, delay))
+            if held := _held(stalls or [], model_time):
+                delay, jitter = delay + held, 0.0  # They leave the queue in the order that they joined it.
         if is_lost:
             self.counts["lost"] += 1
             return []
@@ -81,6 +86,15 @@ class Direction:
             self.counts["duplicated"] += 1
             return [max(delay + jitter * wobble, 0.0) for wobble in wobbles]
         return [max(delay + jitter * wobbles[0], 0.0)]
+
+
+def _held(stalls: list[tuple[float, float]], time: float) -> float:
+    """How long a message waits. The slight cut keeps rounding from reordering those that leave together."""
+    free = time
+    for start, length in sorted(stalls):
+        if start <= free < start + length:
+            free = start + length
+    return (free - time) * (1 - 1e-6)
 
 
 class Link:

@@ -88,10 +88,15 @@ def run_live(
     speed: float,
     sensors: int = 1,
     publish: str | None = None,
+    detail: str = "full",
     watch: Callable[[], None] = lambda: None,
 ) -> bool:
     """Leaves whole logs in `folder`. Says whether it ran to the end, with no Ctrl-C or SIGTERM."""
-    with Stop() as stop, tempfile.TemporaryDirectory() as temporary, contextlib.ExitStack() as stack:
+    with (
+        Stop(outlives_hangup=False) as stop,
+        tempfile.TemporaryDirectory() as temporary,
+        contextlib.ExitStack() as stack,
+    ):
         scratch, nodes = Path(temporary), []
         (file := scratch / "scenario.toml").write_text(to_toml(scenario), encoding="utf-8")
 
@@ -116,13 +121,12 @@ def run_live(
                 raise RunError("interrupted before the first step")
             return node.address
 
+        logs = ["--out", folder.resolve(), "--log", detail]
         room = ["--max-sensors", sensors, "--max-rate", 1e9, *(["--publish", publish] if publish else [])]
-        address = listening(start("estimator", "--bind", ANY_PORT, "--out", folder.resolve(), *room))
+        address = listening(start("estimator", "--bind", ANY_PORT, *logs, *room))
         if not is_perfect(scenario.link):
             address = listening(start("link", "--bind", ANY_PORT, "--connect", address, "--speed", speed))
-        sensor = start(
-            "sensor", "--connect", address, "--out", folder.resolve(), "--speed", speed, "--sensors", sensors
-        )
+        sensor = start("sensor", "--connect", address, *logs, "--speed", speed, "--sensors", sensors)
         wait_for(lambda: not sensor.check())
         stack.close()
         if not (folder / "sensor.jsonl").exists():

@@ -16,6 +16,7 @@ import zmq
 from common.process import Stop, raise_file_limit
 from common.settings.keys import Scenario
 from common.wire.connection import Connection
+from common.wire.messages import Bye, Hello, PeerError, decode
 from common.wire.sockets import NOW, Socket, bind, connect, has_message, new_context, new_socket, source_of
 from etvbf.errors import RunError
 from scenarios.engines.link import Link
@@ -23,6 +24,7 @@ from scenarios.engines.link import Link
 log = logging.getLogger("etvbf")
 
 SWEEP_SECONDS = 0.25
+REMEMBERED_LINKS = 50_000
 MAX_IN_FLIGHT = 1_000_000
 # Messages wait this long for the relay's own connection to the estimator, so that it adds no loss of its own.
 CONNECT_SECONDS = 0.2
@@ -34,6 +36,7 @@ class Circuit:
     def __init__(self, route: bytes, connection: Connection, socket: Socket, link: Link, now: float) -> None:
         self.route, self.connection, self.socket, self.link = route, connection, socket, link
         self.opened_at = self.last_arrival = now
+        self.session_id = 0
 
 
 class Relay:
@@ -45,6 +48,8 @@ class Relay:
         log.info("listening on %s and relaying to %s", self.address, back)
         self._selector = selectors.DefaultSelector()
         self._circuits: dict[bytes, Circuit] = {}
+        self._links: dict[tuple[str, int], Link] = {}
+        self._paused: set[int] = set()  # sessions that will be back
         self._in_flight: list[tuple[float, int, Circuit, bool, bytes]] = []
         self._order, self._opened = itertools.count(), 0
         self.counts = {"uplink": Counter[str](), "downlink": Counter[str]()}
@@ -54,7 +59,7 @@ class Relay:
         self._selector.register(self._front.fileno(), selectors.EVENT_READ)
         sweep_due, give_up = 0.0, time.monotonic() + (timeout or math.inf)
         try:
-            while not stop.requested and not (once and self._opened and not self._circuits):
+            while not stop.requested and not (once and self._opened and not self._circuits and not self._paused):
                 due = min(self._in_flight[0][0] if self._in_flight else math.inf, sweep_due)
                 wait = 0.0 if has_message(self._front) else max(due - time.monotonic(), 0.0)
                 for key, _ in self._selector.select(wait):
@@ -79,7 +84,29 @@ class Relay:
             route, *frames = self._front.recv_multipart(copy=False)
             circuit = self._circuits.get(route.bytes) or self._open(route.bytes, source_of(frames[0]))
             payload = frames[0].bytes
+            self._follow(circuit, payload)
             self._launch(circuit, True, payload, circuit.link.arrivals_up(payload, time.monotonic()))
+
+    def _follow(self, circuit: Circuit, payload: bytes) -> None:
+        """A sensor that comes back on a new connection meets the link that it had, with its draws and its timing."""
+        try:
+            message = decode(payload)
+        except PeerError:
+            return
+        if isinstance(message, Hello):
+            circuit.session_id = message.session.id
+            self._paused.discard(circuit.session_id)
+            self._count(circuit.link)
+            circuit.link = self._links.setdefault((message.session.name, circuit.session_id), circuit.link)
+            if len(self._links) > REMEMBERED_LINKS:
+                del self._links[next(iter(self._links))]
+        elif isinstance(message, Bye):
+            (self._paused.add if message.is_pause else self._paused.discard)(message.paused_id or circuit.session_id)
+
+    def _count(self, link: Link) -> None:
+        for way, direction in (("uplink", link.up), ("downlink", link.down)):
+            self.counts[way] += direction.counts
+            direction.counts.clear()
 
     def _read_back(self, circuit: Circuit) -> None:
         while has_message(circuit.socket):
@@ -128,8 +155,7 @@ class Relay:
                 self._close(circuit)
 
     def _close(self, circuit: Circuit) -> None:
-        self.counts["uplink"] += circuit.link.up.counts
-        self.counts["downlink"] += circuit.link.down.counts
+        self._count(circuit.link)
         self._selector.unregister(circuit.socket.fileno())
         circuit.socket.close(linger=200)
         del self._circuits[circuit.route]

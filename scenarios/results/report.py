@@ -10,6 +10,7 @@ import numpy as np
 
 from common.logs.folders import write_text, writing
 from common.logs.reading import RunLog, SessionLog, read_run
+from common.wire.baseline import ENDINGS_WITH_BYE
 from common.wire.messages import Session
 from etvbf.geo import to_degrees
 from scenarios.results.maps import MapTrack, write_maps
@@ -42,10 +43,10 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
     total = added(tallies) | {"trials": 1, "steps": max(tally["steps"] for tally in tallies)}
     dropped: Counter[str] = Counter()
     for log in run.sessions:
-        for facts in (*log.accounts, *filter(None, [log.sensor_facts])):
+        for facts in (*(account.facts for account in log.accounts), *filter(None, [log.sensor_facts])):
             dropped.update(facts["dropped"])
     first = run.sessions[0]
-    counters = {account.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
+    counters = {account.facts.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
     return summary_of(total) | {
         "sensors": len({log.session.name for log in run.sessions}),
         "step_seconds": first.session.step_seconds,
@@ -53,9 +54,12 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
         "own_model": has_own_model(first.session),
         "skipped": next((log.sensor_facts["skipped"] for log in run.sessions if log.sensor_facts), {}),
         "dropped": dict(dropped),
-        "unfinished": sum(log.accounts[-1]["how"] != "finished" for log in run.sessions if log.accounts),
+        "unfinished": sum(
+            log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in run.sessions if log.accounts
+        ),
         "filter": run.estimator["filter"]["name"] if run.estimator else None,
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
+        "trimmed": not first.is_whole,
         "damaged_lines": run.damaged_lines,
     }
 

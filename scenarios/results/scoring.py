@@ -1,21 +1,24 @@
 """From logs to a tally of sums that add up over trials, and from a tally to the summary's figures."""
 
+import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from common.logs.reading import SessionLog
+from common.logs.reading import DECISIONS, Account, SessionLog
 from common.logs.writing import FORMAT
+from common.wire.baseline import Bill, saving
 from common.wire.messages import GRACE
-from common.wire.traffic import CURVE, PLAIN, Baseline, Traffic
+from common.wire.traffic import Traffic
 from etvbf.arrays import Matrix, Vector
 
 Tally = dict[str, Any]
 
 FLOWS = ("uplink", "downlink", "baseline.uplink", "baseline.downlink")
-COUNTS = ("sent", "forced", "lost", "late", "duplicate", "unpublished")
+COUNTS = ("sent", "forced", "unsent", "lost", "late", "duplicate", "unpublished", "unserved")
 
 
 def _mean(total: str, count: str) -> Callable[[Tally], Any]:
@@ -39,6 +42,8 @@ FIGURES: dict[str, Callable[[Tally], Any]] = {
     **{name: _mean(name, "trials") for name in COUNTS},
     "wire_bytes": _both_ways(""),
     "baseline_wire_bytes": _both_ways("baseline."),
+    "compared_wire_bytes": _mean("compared", "trials"),
+    "saving": lambda tally: saving(_mean("compared", "trials")(tally), _both_ways("baseline.")(tally)),
 }
 
 
@@ -84,9 +89,10 @@ def sums(name: str, values: Vector) -> Tally:
     return {f"{name}.sum": float(known.sum()), f"{name}.count": known.size}
 
 
-def flows(traffic: Iterable[Traffic], names: Iterable[str] = FLOWS) -> Tally:
-    pairs = zip(names, traffic, strict=True)
-    return {f"{name}.{level}": int(count) for name, flow in pairs for level, count in flow._asdict().items()}
+def billed(bill: Bill) -> Tally:
+    pairs = zip(FLOWS, bill[:4], strict=True)
+    flows = {f"{name}.{level}": int(count) for name, flow in pairs for level, count in flow._asdict().items()}
+    return flows | {"compared": int(bill.compared)}
 
 
 def measured(H: Matrix, states: Matrix) -> Matrix:
@@ -97,7 +103,8 @@ def measured(H: Matrix, states: Matrix) -> Matrix:
 
 
 def score(log: SessionLog) -> Tally:
-    steps = max(log.samples.step.max(initial=0), log.estimates.step.max(initial=0))
+    ends = [account.baseline.session.first_step - 1 + account.facts["steps"] for account in log.accounts]
+    steps = max(0, *ends, *log.samples.step[-1:], *log.estimates.step[-1:], (log.sensor_facts or {}).get("steps", 0))
     return {"trials": 1, "steps": int(steps), **_errors(log), **_accounts(log)}
 
 
@@ -105,7 +112,7 @@ def _errors(log: SessionLog) -> Tally:
     samples, estimates, H = log.samples, log.estimates, np.array(log.session.H)
     _, sampled, estimated = np.intersect1d(samples.step, estimates.step, assume_unique=True, return_indices=True)
     error = estimates.x[estimated] - samples.truth[sampled]
-    whole = ~np.isnan(error).any(axis=1)
+    whole = ~np.isnan(error).any(axis=1) & log.has_full_rows
     scaled = np.linalg.solve(estimates.P[estimated[whole]], error[whole, :, None])[..., 0]
     tally = {
         **sums("rmse", np.square(error).mean(axis=1)),
@@ -115,9 +122,10 @@ def _errors(log: SessionLog) -> Tally:
         **sums("iterations", estimates.iterations),
     }
     if len(sampled):
-        error_now = _estimates_now(log) - samples.truth
+        error_now = (_estimates_now(log) - samples.truth)[0 if log.is_whole else sampled[0] :]
         tally |= sums("rmse_now", np.square(error_now).mean(axis=1))
         tally |= sums("position_rmse_now", np.square(measured(H, error_now)).sum(axis=1))
+    if len(sampled) and log.is_whole:
         tally["unpublished"] = len(samples.step) - len(sampled)
     return tally
 
@@ -143,26 +151,45 @@ def _estimates_now(log: SessionLog) -> Matrix:
 
 def _accounts(log: SessionLog) -> Tally:
     """A message is charged to its sender, so each count comes from the node that knows it best."""
-    samples, accounts = log.samples, log.accounts
-    heard = added({key: account[key] for key in ("samples", "received", "lost", "late")} for account in accounts)
-    tally: Tally = {
-        "samples": heard.get("samples", 0),
-        "sent": heard.get("received", 0) + heard.get("lost", 0),
-    }
-    if accounts:
-        tally |= {"lost": heard["lost"], "late": heard["late"]}
-        tally["duplicate"] = sum(account["dropped"].get("duplicate", 0) for account in accounts)
-        tally |= added(flows([Traffic(**a["uplink"]), Traffic(**a["downlink"])], FLOWS[:2]) for a in accounts)
-    if len(samples.step):
-        tally["samples"] = int((~samples.decided("no-fix")).sum())
-        tally["sent"], tally["forced"] = (
-            int(samples.decided("sent", "forced").sum()),
-            int(samples.decided("forced").sum()),
-        )
+    # Once older parts of a log are gone, the nodes' totals may be over different spans, and only one node's are used.
+    trusts_sensor = log.is_whole or not log.accounts
+    decisions = _decisions(log) if trusts_sensor else Counter()
+    uplink = Traffic(**log.sensor_facts["uplink"]) if log.sensor_facts and trusts_sensor else None
+    tally = added(map(_heard, log.accounts))
+    if decisions:
+        sent = decisions["sent"] + decisions["forced"]
+        tally |= {"sent": sent, "samples": decisions.total() - decisions["no-fix"]}
+        tally |= {"forced": decisions["forced"], "unsent": decisions["unsent"]}
+    if not log.accounts:
+        return tally | {f"uplink.{level}": count for level, count in (uplink._asdict() if uplink else {}).items()}
+    if decisions:
+        tally["unserved"] = max(decisions.total() - tally["served"], 0)
+
+    bill = functools.reduce(Bill.plus, (account.baseline.bill(account.facts) for account in log.accounts))
+    if uplink:
+        tally["lost"] = max(tally["sent"] - tally["received"], 0)
+    # Where all arrived, the estimator's count is the fuller one: it sees the connection close.
+    if uplink and uplink[:3] != bill.uplink[:3]:
+        # What the sensor spent in an outage belongs to no served step.
+        unseen = 0 if tally["unserved"] else uplink.wire_bytes - bill.uplink.wire_bytes
+        bill = bill._replace(uplink=uplink, compared=bill.compared + unseen)
+    return tally | billed(bill)
+
+
+def _decisions(log: SessionLog) -> Counter[str]:
     if log.sensor_facts:
-        if accounts:
-            tally["lost"] = max(tally["sent"] - heard["received"], 0)
-        # Where all arrived, the estimator's count is the fuller one: it sees the connection close.
-        if not all(tally.get(f"uplink.{level}") == log.sensor_facts["uplink"][level] for level in Traffic._fields[:3]):
-            tally |= flows([Traffic(**log.sensor_facts["uplink"])], FLOWS[:1])
-    return tally | flows(Baseline(log.session, CURVE if log.uses_keys else PLAIN).after(tally["samples"]), FLOWS[2:])
+        return Counter(log.sensor_facts["decisions"])
+    return +Counter({name: int(log.samples.decided(name).sum()) for name in DECISIONS})
+
+
+def _heard(account: Account) -> Tally:
+    """What the estimator can tell alone."""
+    facts = account.facts
+    lost, served = facts.get("charged", facts["lost"]), facts.get("served", facts["steps"])  # Format 1 has neither.
+    return {key: facts[key] for key in ("samples", "received", "late")} | {
+        "sent": facts["received"] + lost,
+        "lost": lost,
+        "duplicate": facts["dropped"].get("duplicate", 0),
+        "served": served,
+        "unserved": max(facts["steps"] - served, 0),
+    }

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from common.wire.traffic import describe_cost
+from common.wire.baseline import cost_in_words, outage_in_words
 from etvbf.filters.settings import FilterSettings
 from sensor_node.node import skipped_in_words
 
-SHORTEST_FAIR_STEP_SECONDS = 0.1
+TROUBLES = {"unsent": "never sent", "lost": "lost", "late": "late", "duplicate": "duplicate", "forced": "forced"}
 
 
 def number(value: float | None) -> str:
@@ -28,7 +28,10 @@ def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_c
 
 
 def summary_in_words(summary: dict[str, Any]) -> list[str]:
-    return list(filter(None, [_sending(summary), _error(summary), _link(summary), _cost(summary), *_notes(summary)]))
+    outage = outage_in_words(summary["unserved"]) if summary["unserved"] else ""
+    return list(
+        filter(None, [outage, _sending(summary), _error(summary), _link(summary), _cost(summary), *_notes(summary)])
+    )
 
 
 def _sending(summary: dict[str, Any]) -> str:
@@ -42,13 +45,18 @@ def _sending(summary: dict[str, Any]) -> str:
 
 def _error(summary: dict[str, Any]) -> str:
     if summary["position_rmse"] is None:
-        needed = "the logs of both nodes" if summary["unpublished"] is None else "a true track"
+        needed = (
+            "a true track"
+            if summary["iterations"] is not None and summary["unpublished"] is not None
+            else "both nodes' logs of each step, and a true track"
+        )
         return f"The error is not known: that needs {needed}."
     unit = "" if summary.get("own_model") else " m"
     words = f"Position error: {number(summary['position_rmse'])}{unit} RMS"
     words += f", against {number(summary['raw_rmse'])}{unit} for the raw samples." if summary["raw_rmse"] else "."
     if summary["rmse"] is not None:
-        words += f" RMSE over all states: {number(summary['rmse'])}; mean NEES: {number(summary['nees'])}."
+        nees = f"; mean NEES: {number(summary['nees'])}" if summary["nees"] else ""
+        words += f" RMSE over all states: {number(summary['rmse'])}{nees}."
     if waiting_matters(summary):
         words += f" With the wait for estimates counted in: {number(summary['position_rmse_now'])}{unit}."
     return words
@@ -59,7 +67,7 @@ def waiting_matters(summary: dict[str, Any]) -> bool:
 
 
 def _link(summary: dict[str, Any]) -> str:
-    troubles = [f"{number(summary[key])} {key}" for key in ("lost", "late", "duplicate", "forced") if summary[key]]
+    troubles = [f"{number(summary[key])} {words}" for key, words in TROUBLES.items() if summary[key]]
     return f"Measurements: {', '.join(troubles)}." if troubles else ""
 
 
@@ -67,10 +75,7 @@ def _cost(summary: dict[str, Any]) -> str:
     if summary["wire_bytes"] is None:
         return "The bytes are not all known: that needs the estimator's log."
     up, down = summary["uplink"]["wire_bytes"], summary["downlink"]["wire_bytes"]
-    words = describe_cost(up, down, summary["baseline_wire_bytes"])
-    if summary.get("counted_by") == "kernel" and summary["step_seconds"] < SHORTEST_FAIR_STEP_SECONDS:
-        words += "\nSteps this short share their ACKs, which flatters the run; `etvbf simulate` gives the bytes at 1×."
-    return words
+    return cost_in_words(up, down, summary["compared_wire_bytes"], summary["baseline_wire_bytes"])
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:
@@ -80,7 +85,9 @@ def _notes(summary: dict[str, Any]) -> list[str]:
         if used and named not in (None, used, FilterSettings().name)
         else "",
         f"Sessions that ended with no goodbye: {summary['unfinished']:,}." if summary.get("unfinished") else "",
-        f"{number(summary['unpublished'])} steps got no estimate." if summary["unpublished"] else "",
+        "Older parts of the logs are gone. Errors are over the steps that are left, and counts over those sessions."
+        if summary.get("trimmed")
+        else "",
         skipped_in_words(summary.get("skipped", {})),
         f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."
         if summary.get("damaged_lines")

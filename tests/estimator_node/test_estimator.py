@@ -6,9 +6,11 @@ import msgpack
 import pytest
 
 from common.wire.limits import MAX_MESSAGE_BYTES
-from common.wire.messages import VERSION, Hello, Ping, Refusal, Unknown, Welcome, decode
+from common.wire.messages import VERSION, Hello, Measurement, Ping, Refusal, Unknown, Welcome, decode, encode
 from common.wire.traffic import Meter
+from estimator_node.backlog import Backlog
 from estimator_node.served import Peer
+from etvbf.filters.base import MEASUREMENT
 from tests.bench import Bench, measurement, session
 from tests.nonsense import nonsense
 
@@ -115,3 +117,29 @@ def test_nonsense_crashes_nothing_and_changes_no_other_sensors_estimates(name, c
     (alone, _), (pestered, dropped) = estimates(0), estimates(40)
     assert pestered == alone
     assert dropped > count / 2
+
+
+def test_the_backlog_of_a_quick_sensor_is_no_flood():
+    bench = Bench()
+    peer = bench.join(period=0.001, trigger="always", Y=None)
+    for step in range(1, 10_001):
+        bench.estimator.receive(peer, encode(Measurement(step, step, [0.0, 0.0])), 11.0)
+    assert not bench.estimator.dropped
+    assert [row.evidence for row in bench.rows["car"]] == [MEASUREMENT] * 10_000
+
+
+def test_after_a_stall_no_deadline_counts_until_the_waiting_messages_are_read():
+    backlog = Backlog()
+    assert backlog.judged_time(1.0, is_waiting=False) == 1.0
+    backlog.expect_turn(1.1)
+    # The queue looks empty at first, because ZeroMQ's thread was stopped too.
+    turns = [(11.0, False), (11.02, True), (11.5, True), (12.0, True), (12.01, False)]
+    judged = []
+    for now, is_waiting in turns:
+        judged.append(backlog.judged_time(now, is_waiting))
+        backlog.expect_turn(now + 0.5)
+    assert judged == [1.0, 1.0, 1.0, 1.0, 12.01]
+
+
+def test_under_a_lasting_overload_silent_steps_still_close():
+    assert Backlog().judged_time(100.0, is_waiting=True) == 99.5

@@ -5,6 +5,7 @@ import itertools
 import pytest
 
 from common.wire.messages import Bye, Farewell, Measurement, NoFix, Reference, Unknown, decode
+from estimator_node.ledger import Served
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from tests.bench import Bench, measurement
 
@@ -144,7 +145,7 @@ def test_a_sensor_that_has_gone_adds_nothing_to_the_baseline():
     bench.run_to(4)
     bench.estimator.disconnect(peer)
     bench.run_to(20)
-    assert (timeline.closed, timeline.samples, bench.ends) == (19, 3, [("car", "timed out")])
+    assert (timeline.closed, timeline.ledger.served.samples, bench.ends) == (19, 1, [("car", "timed out")])
 
 
 @pytest.mark.parametrize("trigger", [{}, {"trigger": "always", "Y": None}])
@@ -154,6 +155,29 @@ def test_a_gap_adds_nothing_to_the_baseline(trigger):
     bench.send(peer, measurement(1), at=1)
     bench.send(peer, NoFix(2, 2), at=2)
     bench.run_to(30)
-    assert peer.served.timeline.samples == 1
+    assert peer.served.timeline.ledger.served.samples == 1
     bench.send(peer, Measurement(31, 3, [310.0, 0.0], missed=28), at=31)
-    assert peer.served.timeline.samples == 2
+    assert peer.served.timeline.ledger.served.samples == 2
+
+
+def test_an_outage_is_not_served_and_a_loss_is():
+    bench = Bench()
+    peer = bench.join(max_silence=5)
+    for step, sequence in [(1, 1), (5, 3), (30, 9), (33, 10)]:
+        bench.send(peer, measurement(step, sequence), at=step)
+    assert peer.served.timeline.ledger.served == Served(steps=9, samples=9, lost=1)
+    assert bench.news == ["nothing heard for over 5 steps"]
+
+
+@pytest.mark.parametrize("every", [1, 7])
+@pytest.mark.parametrize("rise", [1.2, 3, 10])
+def test_the_clock_follows_a_delay_that_rises_and_falls_again(rise, every):
+    bench = Bench()
+    peer = bench.join(feedback="none", Y=None, trigger="periodic")
+    timeline = peer.served.timeline
+    for sequence, step in enumerate(range(1, 280, every), start=1):
+        delay = rise * (100 <= step < 200)
+        bench.send(peer, measurement(step, sequence), at=max(step + delay, bench.now))
+        if sequence * every % 100 > 4 * every + rise and step % 100 > 4 * every + rise:
+            expected = timeline.deadline - 0.5 - (timeline.closed + 1)
+            assert expected == pytest.approx(delay, abs=0.5)

@@ -44,3 +44,15 @@ def test_more_loss_only_adds_to_the_same_seeds_losses():
         return {i for i in range(500) if not link.arrivals_down(0.0)}
 
     assert lost(0.1, seed=1) < lost(0.3, seed=1) != lost(0.3, seed=2)
+
+
+def test_the_delay_changes_at_the_given_times():
+    link = started("link.delay=1", "link.delay_changes=[[20, 0.5], [10, 5]]")
+    assert [link.arrivals_down(t)[0] - t for t in (9, 10, 19, 20)] == [1, 5, 5, 0.5]
+
+
+def test_a_stall_holds_messages_and_lets_them_go_in_order():
+    link = started("link.delay=1", "link.stalls=[[10, 5], [14, 2]]")
+    arrivals = [link.arrivals_down(t)[0] for t in range(9, 18)]
+    assert arrivals == pytest.approx([10, *[17] * 7, 18], abs=1e-4)
+    assert arrivals == sorted(set(arrivals))

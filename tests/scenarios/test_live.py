@@ -20,11 +20,11 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs TCP_INFO"
 
 def undisturbed_run(folder, *arguments):
     """A run with no late or forced message, slowed down until the machine manages one."""
-    for speed in (10, 5, 2):
+    for speed in (10, 5, 2, 0.5):
         result = summary("run", *arguments, "--speed", speed, "--out", folder, "--overwrite")
         if not result["late"] and not result["forced"]:
             return result
-    pytest.skip("the machine is too busy to keep half a second's deadline")
+    pytest.fail("messages were late or forced even with a whole second to spare")
 
 
 @pytest.mark.parametrize("mode", ["every-step", "on-change", "none"])

@@ -2,16 +2,19 @@
 
 import contextlib
 import os
+import re
+import resource
 import subprocess
+import time
 
+import psutil
 import pytest
 
-from tests.support import ETVBF, ended, estimator, sets, started, summary
+from tests.support import ETVBF, ended, estimator, rows, sets, started, summary, wait_for
 
 pytestmark = pytest.mark.namespaces
 
-DROP_A_TENTH = """table ip lossy { chain input { type filter hook input priority 0;
-    ip protocol tcp numgen random mod 10 0 counter drop; }; }"""
+ADDRESS = "tcp://192.0.2.1:5555"
 
 
 def ip(*arguments, **keywords):
@@ -29,15 +32,111 @@ def hosts():
         for number, name in enumerate(names, start=1):
             ip("-n", name, "address", "add", f"192.0.2.{number}/30", "dev", "wire")
             ip("-n", name, "link", "set", "wire", "up")
-            ip("netns", "exec", name, "nft", "-f", "-", input=DROP_A_TENTH)
         yield names
 
 
+def on(host):
+    return ["ip", "netns", "exec", host, *ETVBF]
+
+
+def drop(hosts, packets):
+    """The kernel of each host drops those that arrive, in place of any earlier rule."""
+    rule = f"{packets} counter drop;" if packets else ""
+    table = f"flush ruleset; table ip lossy {{ chain input {{ type filter hook input priority 0; {rule} }}; }}"
+    for host in hosts:
+        ip("netns", "exec", host, "nft", "-f", "-", input=table)
+
+
+@contextlib.contextmanager
+def running(hosts, folder, mode):
+    options = ["--out", folder, *sets("steps=9000", f"feedback.mode={mode}")]
+    with (
+        estimator(folder, bind=ADDRESS, command=on(hosts[0])) as node,
+        started("sensor", "--connect", ADDRESS, *options, command=on(hosts[1])) as sensor,
+    ):
+        wait_for(lambda: len(rows(folder / "estimates.csv")) >= 3)
+        yield
+        for process in (sensor, node):
+            process.terminate()
+            said = ended(process)
+            assert said[0].startswith("Outage: ")
+            if process is sensor:
+                assert re.search("lost the estimator.*reached the estimator again", said[1], re.S)
+
+
+def served_again(folder, since):
+    """The time of the first measurement to be used after `since`."""
+    used = (float(row["time"]) for row in rows(folder / "estimates.csv") if row["evidence"] == "measurement")
+    return next((time for time in used if time > since), None)
+
+
+@pytest.mark.parametrize("mode", ["every-step", "none"])
+def test_a_sensor_is_back_within_30_s_when_a_nat_forgets_its_connection(hosts, tmp_path, mode):
+    with running(hosts, tmp_path, mode):
+        port = re.search(r"192\.0\.2\.2:(\d+)", ip("netns", "exec", hosts[1], "ss", "-tn"))[1]
+        drop(hosts[:1], f"tcp sport {port}")
+        drop(hosts[1:], f"tcp dport {port}")
+        forgotten = time.time()
+        back = wait_for(lambda: served_again(tmp_path, forgotten))
+    result = summary("report", tmp_path)
+    print(
+        f"back after {back - forgotten:.1f} s;", {key: result[key] for key in ("lost", "unsent", "unserved", "saving")}
+    )
+    assert back - forgotten < 30
+    assert result["unserved"] >= 15
+
+
+def test_a_sensor_is_back_within_10_s_after_all_packets_were_dropped_for_130_s(hosts, tmp_path):
+    with running(hosts, tmp_path, "every-step"):
+        drop(hosts, "ip protocol tcp")
+        time.sleep(130)
+        drop(hosts, "")
+        mended = time.time()
+        back = wait_for(lambda: served_again(tmp_path, mended))
+    result = summary("report", tmp_path)
+    print(f"back after {back - mended:.1f} s;", {key: result[key] for key in ("lost", "unsent", "unserved", "saving")})
+    assert back - mended < 10
+    assert result["unserved"] >= 130 > result["unsent"] > 110
+    assert result["saving"] < 0
+
+
+def test_sensors_that_lose_power_are_freed_and_running_out_of_descriptors_passes(hosts, tmp_path):
+    fleet = ["sensor", "--connect", ADDRESS, "--speed", 10, "--timeout", 100, "--out", tmp_path / "sensors"]
+    with estimator(tmp_path, bind=ADDRESS, command=on(hosts[0])) as node:
+        descriptors = psutil.Process(node.pid).num_fds
+        idle = descriptors() + 1  # estimates.csv is yet to be opened
+        with started(*fleet, "--sensors", 20, *sets("steps=9000", "feedback.mode=none"), command=on(hosts[1])) as dying:
+            wait_for(lambda: descriptors() >= idle + 40)
+            resource.prlimit(node.pid, resource.RLIMIT_NOFILE, (idle + 40, 4096))
+            ports = ", ".join(re.findall(r"192\.0\.2\.2:(\d+)", ip("netns", "exec", hosts[1], "ss", "-tn")))
+            drop(hosts[:1], f"tcp sport {{ {ports} }}")
+            dying.kill()
+        died = time.time()
+        with started(*fleet, "--name", "new", *sets("steps=10"), command=on(hosts[1])) as newcomer:
+            ended(newcomer)
+        wait_for(lambda: descriptors() <= idle)
+        print(f"all were freed after {time.time() - died:.1f} s")
+        node.terminate()
+        errors = ended(node)[1]
+    assert errors.count("out of file descriptors") == errors.count("descriptors are free again") == 1
+
+
+def test_a_silent_sensor_costs_no_packet(hosts, tmp_path):
+    options = sets("steps=45", "feedback.mode=none", "trigger.y=1e-20")
+    with (
+        estimator(tmp_path, bind=ADDRESS, command=on(hosts[0])),
+        started("sensor", "--connect", ADDRESS, "--out", tmp_path, *options, command=on(hosts[1])),
+    ):
+        totals = wait_for(lambda: rows(tmp_path / "bandwidth.csv")[39:] and rows(tmp_path / "bandwidth.csv"))
+    assert len({(row["up_wire_bytes"], row["down_wire_bytes"]) for row in totals[1:40]}) == 1
+
+
 def test_tcp_turns_packet_loss_into_delay(hosts, tmp_path):
-    at_estimator, at_sensor = (["ip", "netns", "exec", name, *ETVBF] for name in hosts)
+    drop(hosts, "ip protocol tcp numgen random mod 10 0")
+    at_estimator, at_sensor = map(on, hosts)
     options = ["--speed", 10, "--out", tmp_path, *sets("steps=300")]
     with (
-        estimator(tmp_path, "--once", bind="tcp://192.0.2.1:5555", command=at_estimator) as node,
+        estimator(tmp_path, "--once", bind=ADDRESS, command=at_estimator) as node,
         started("sensor", "--connect", node.address, *options, command=at_sensor) as sensor,
     ):
         ended(sensor)

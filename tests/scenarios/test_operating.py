@@ -8,6 +8,7 @@ import resource
 import signal
 import stat
 import sys
+import time
 
 import msgpack
 import pytest
@@ -174,3 +175,23 @@ def test_garbage_on_the_socket_is_counted_and_logged_sparingly(tmp_path):
         out, errors = ended(node)
     assert json.loads(out)["dropped"] == {"malformed": 200, "several frames": 1}
     assert errors.count("not msgpack") < 20
+
+
+@pytest.mark.parametrize(
+    ("hertz", "seconds"), [(10, 2), *(pytest.param(hertz, 10, marks=pytest.mark.soak) for hertz in (10, 1000))]
+)
+def test_an_estimator_that_was_stopped_uses_the_waiting_messages_first(tmp_path, hertz, seconds):
+    steps = hertz * (seconds + 3)
+    options = ["--speed", hertz, "--out", tmp_path, *sets(f"steps={steps}", "trigger.kind=always")]
+    with estimator(tmp_path, "--once") as node, started("sensor", "--connect", node.address, *options) as sensor:
+        wait_for(lambda: rows(tmp_path / "estimates.csv"))
+        node.send_signal(signal.SIGSTOP)
+        time.sleep(seconds)
+        node.send_signal(signal.SIGCONT)
+        ended(sensor)
+        ended(node)
+    result = summary("report", tmp_path)
+    print({key: result[key] for key in ("steps", "late", "lost", "position_rmse", "raw_rmse", "saving")})
+    assert (result["steps"], result["lost"], result["unserved"]) == (steps, 0, 0)
+    assert result["late"] < 0.5 * hertz * seconds
+    assert result["saving"] <= 0.05

@@ -1,6 +1,7 @@
 """Result folders, the report, and the command line around them."""
 
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -77,7 +78,7 @@ def test_a_report_says_when_the_estimator_ran_another_filter_or_was_cut_short(ru
 
 
 def test_a_later_format_is_named(run, tmp_path):
-    (tmp_path / "sensor.jsonl").write_text((run[1] / "sensor.jsonl").read_text().replace('"format":1', '"format":2'))
+    (tmp_path / "sensor.jsonl").write_text((run[1] / "sensor.jsonl").read_text().replace('"format":2', '"format":3'))
     with pytest.raises(InputError, match="from a later release"):
         report([tmp_path], tmp_path)
 
@@ -122,6 +123,8 @@ def test_a_track_in_degrees_comes_back_in_degrees_with_its_skips(tmp_path):
         ["simulate", "missing.toml"],
         ["simulate", "--track", "missing.csv"],
         ["simulate", "--trials", "0"],
+        ["simulate", "--track", __file__, "--track", "b.csv"],
+        ["sensor", "--connect", "ipc://a", "--connect", "ipc://b"],
         ["sweep", "--vary", "trigger.y=1,-1"],
         ["paper", "--set", "link.loss=0.1"],
         ["sensor", "--connect", "localhost"],
@@ -151,3 +154,8 @@ def test_compose_moves_earlier_results_aside_and_reads_its_environment(tmp_path)
     assert scenario(name=str(tmp_path / ".compose.toml")) == scenario(
         "link.loss=0.2", "seed=4", "trigger.y=1", name="city"
     )
+
+
+def test_the_log_level_may_be_in_any_case_and_a_wrong_one_is_named():
+    assert etvbf("scenarios", env=os.environ | {"ETVBF_LOG": "warning"}).stdout
+    assert etvbf("scenarios", env=os.environ | {"ETVBF_LOG": "loud"}, status=2).stderr.startswith("error: ETVBF_LOG")

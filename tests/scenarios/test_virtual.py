@@ -32,6 +32,9 @@ class Witness:
     def closed(self, served, how):
         pass
 
+    def notice(self, served, news):
+        pass
+
     def complain(self, peer, problem):
         raise AssertionError(f"the estimator blamed an honest sensor: {problem}")
 
@@ -152,7 +155,7 @@ def test_on_a_perfect_link_on_change_is_every_step_with_fewer_bytes(extra):
     every, changes = (run_in_memory(scenario(extra, f"feedback.mode={mode}"), 0) for mode in MODES[:2])
     assert_array_equal(every.samples.decided("silent"), changes.samples.decided("silent"))
     assert_allclose(every.estimates.x, changes.estimates.x, atol=1e-7)
-    assert changes.accounts[0]["downlink"]["messages"] < every.accounts[0]["downlink"]["messages"]
+    assert changes.accounts[0].facts["downlink"]["messages"] < every.accounts[0].facts["downlink"]["messages"]
 
 
 def test_with_no_feedback_only_the_formalities_come_down():

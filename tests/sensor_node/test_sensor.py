@@ -9,7 +9,7 @@ import pytest
 
 from common.wire import messages
 from common.wire.messages import Hello, Measurement, NoFix, Reference, decode, encode
-from sensor_node.sensor import Sensor
+from sensor_node.sensor import DONE, Sensor
 from sensor_node.session import describe
 from sensor_node.sources import open_source
 from tests.nonsense import nonsense
@@ -75,7 +75,7 @@ def test_a_missing_sample_is_announced_and_the_next_one_is_sent(tmp_path):
     assert said == [NoFix(4, 1), Measurement(7, 2, [6.0, 0.0], missed=2)]
 
 
-def test_a_long_pause_is_skipped_with_the_same_messages(tmp_path):
+def test_for_an_estimator_that_knows_no_pauses_a_long_gap_is_skipped_with_the_same_messages(tmp_path):
     track = write_track(tmp_path / "pause.csv", [(t, t, 0) for t in (0, 1, 2, 3602, 3603)])
 
     def replay(skip_pauses):
@@ -93,7 +93,7 @@ def test_a_long_pause_is_skipped_with_the_same_messages(tmp_path):
 
 def test_with_no_estimator_it_gives_up_at_its_timeout():
     rig = Rig()
-    while not rig.sensor.is_done:
+    while rig.sensor.phase is not DONE:
         rig.tick()
     assert (rig.now, rig.sensor.failure) == (30, "no answer from the estimator in 30 s")
 
@@ -125,7 +125,7 @@ def test_a_faulty_estimator_neither_crashes_nor_hangs_it(mode, count):
     while heard < count:
         rig = Rig(f"feedback.mode={mode}", "trigger.rate=0.3")
         rig.greet()
-        while not rig.sensor.is_done:
+        while rig.sensor.phase is not DONE:
             assert rig.sensor.deadline < 1000
             rig.tick()
             for _ in range(5):
@@ -140,3 +140,12 @@ def test_the_sensor_loads_nothing_heavy():
     code = "import sys, scenarios.cli, sensor_node.node, sensor_node.sources.piped; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "scipy", "matplotlib", "pyproj"} & set(loaded)
+
+
+def test_a_sample_that_cannot_leave_is_not_logged_as_sent():
+    rig = Rig()
+    rig.greet()
+    rig.sensor.lose_estimator(rig.now)
+    said = [message for _ in range(12) for message in rig.tick()]
+    assert {type(message) for message in said} == {messages.Ping}
+    assert set(rig.decisions) == {"unsent"}

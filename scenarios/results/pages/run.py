@@ -79,7 +79,7 @@ def _fleet(logs: list[SessionLog], summaries: list[dict[str, Any]]) -> Section:
     rows = [
         [
             log.session.name,
-            log.accounts[-1]["how"] if log.accounts else "–",
+            log.accounts[-1].facts["how"] if log.accounts else "–",
             *(number(summary[key]) for key in FLEET_COLUMNS),
         ]
         for log, summary in zip(logs, summaries, strict=True)

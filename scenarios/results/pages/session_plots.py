@@ -10,7 +10,18 @@ from common.logs.reading import SessionLog
 from etvbf.arrays import Matrix, Vector
 from etvbf.models.linear import TrueNoise, swing
 from scenarios.results.pages.page import Picture, picture
-from scenarios.results.pages.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, legend_below, log_scale, new_plot
+from scenarios.results.pages.style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    PINK,
+    RED,
+    legend_below,
+    log_scale,
+    new_plot,
+)
 from scenarios.results.scoring import measured
 
 MOST_POINTS = 4000
@@ -22,7 +33,7 @@ def session_pictures(log: SessionLog, noise: TrueNoise | None, unit: str) -> Ite
         if len(log.estimates.step):
             yield _error(log, unit)
         yield _timeline(log)
-    if len(log.estimates.step):
+    if len(log.estimates.step) and log.has_full_rows:
         yield _noise(log, noise)
         if log.estimates.weights.size:
             yield _weights(log)
@@ -93,10 +104,12 @@ def _timeline(log: SessionLog) -> Picture:
     elif len(estimates.step):
         sent = samples.step[samples.decided("sent", "forced")]
         lanes["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == 1])
+    if samples.decided("unsent").any():
+        lanes["never sent"] = samples.step[samples.decided("unsent")]
     figure, axes = new_plot("Trigger", "step", "")
     axes.eventplot(
         [_thin(steps) for steps in lanes.values()],
-        colors=[RED, ORANGE, BLUE, GREY, GREEN][: len(lanes)],
+        colors=[RED, ORANGE, BLUE, GREY, GREEN, PINK][: len(lanes)],
         linelengths=0.7,
         linewidths=0.9,
     )

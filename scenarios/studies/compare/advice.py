@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from common.wire.baseline import outage_in_words
 from scenarios.results.tables import label
 from scenarios.results.words import number, waiting_matters
 from scenarios.studies.compare.candidates import ALWAYS, PAPER, PERIODIC
@@ -36,8 +37,9 @@ class Advisor:
         lead = f"For an error up to {self._length(error)}, the cheapest way gives"
         if best["position_rmse"] > error:
             lead = f"Nothing tried reaches {self._length(error)}. The nearest gives"
-        all_error, all_bytes = self.always["position_rmse"], self.always["wire_bytes"]
+        all_error, all_bytes = self.always["position_rmse"], self.always["baseline_wire_bytes"]
         lines = [
+            *([outage_in_words(best["unserved"])] if best["unserved"] else []),
             f"Sending every sample gives {self._length(all_error)} for {all_bytes:,.0f} bytes.",
             f"{lead} {self._outcome(best)}. Use {as_flags(best)}",
         ]
@@ -56,7 +58,7 @@ class Advisor:
         return [f"{self._outcome(row)}: {as_flags(row)}" for row in distinct]
 
     def saving(self, row: Row) -> float:
-        return float(1 - row["wire_bytes"] / self.always["wire_bytes"])
+        return float(row["saving"])
 
     def _outcome(self, row: Row) -> str:
         saving = self.saving(row)
