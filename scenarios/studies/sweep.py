@@ -98,7 +98,7 @@ def sweep(
         note = f"{trials:,} trials at each point, with the same random numbers at all. Bands are 95% intervals."
         sections = [
             Section("", list(filter(None, [grid.note, note])), pictures=list(_pictures(grid, intervals, folder))),
-            Section("Numbers", tables=[table_of(summaries)]),
+            Section("Numbers", tables=[Table(*table_of(summaries))]),
             Section("Scenario at the first point", listing=to_toml(scenarios[0])),
         ]
         write_text(folder / "report.html", render(grid.title, sections))
@@ -106,11 +106,11 @@ def sweep(
     return summaries, folder
 
 
-def table_of(summaries: list[dict[str, Any]]) -> Table:
+def table_of(summaries: list[dict[str, Any]]) -> tuple[list[str], list[list[str]], range]:
     keys = list(dict.fromkeys(key for summary in summaries for key in summary["point"]))
     names = [name for name in PLOTTED if any(summary[name] is not None for summary in summaries)]
     rows = [[*(label(s["point"].get(key)) for key in keys), *(number(s[name]) for name in names)] for s in summaries]
-    return Table([*keys, *names], rows, text_columns=range(len(keys)))
+    return [*keys, *names], rows, range(len(keys))
 
 
 def _pictures(grid: Grid, intervals: list[dict[str, Interval]], folder: Path) -> Iterator[Picture]:

@@ -35,7 +35,7 @@ matplotlib.rcParams.update(
 
 
 def new_plot(title: str, x: str, y: str, height: float = 3.8) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.2, height), layout="constrained")
+    figure = Figure(figsize=(5.6, height), layout="constrained")
     return figure, figure.add_subplot(title=title, xlabel=x, ylabel=y)
 
 

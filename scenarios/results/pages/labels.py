@@ -1,0 +1,196 @@
+"""Words and units for scenario keys and figures. Every axis, legend and column takes them from here."""
+
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+from common.settings.keys import Scenario
+from scenarios.engines.link import impairments, is_perfect
+from scenarios.results.tables import label
+from scenarios.results.words import number
+
+
+class Quantity(NamedTuple):
+    words: str
+    unit: str = ""  # "%" shows a share in hundredths
+    meaning: str = ""
+
+    @property
+    def title(self) -> str:
+        """For an axis or a column."""
+        return self.words[:1].upper() + self.words[1:] + (f" ({self.unit})" if self.unit else "")
+
+    def scaled(self, value: Any) -> Any:
+        return value * {"%": 100, "kB": 0.001}.get(self.unit, 1)
+
+    def amount(self, value: float | None) -> str:
+        """With its unit."""
+        if value is None:
+            return number(None)
+        return number(self.scaled(value)) + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
+
+
+_KEYS = {
+    "seed": Quantity("random seed"),
+    "steps": Quantity("length of the run", "steps"),
+    "model.period": Quantity("time between steps", "s"),
+    "track.period": Quantity("time between steps", "s"),
+    "model.P0": Quantity("variance of the first state P₀"),
+    "model.Q": Quantity("true process noise Q"),
+    "model.R": Quantity("true measurement noise R"),
+    "model.Q_swing": Quantity("swing of the true Q", "%"),
+    "model.R_swing": Quantity("swing of the true R", "%"),
+    "model.swing_steps": Quantity("half period of the swing", "steps"),
+    "vehicle.kind": Quantity("vehicle"),
+    "track.file": Quantity("track"),
+    "filter.name": Quantity("filter"),
+    "filter.r": Quantity("first guess r of the noise variance"),
+    "filter.r_dof": Quantity("weight of the first guess", "steps"),
+    "filter.rho": Quantity("forgetting factor ρ"),
+    "filter.q": Quantity("assumed process noise q"),
+    "filter.q_bank": Quantity("bank of process noises"),
+    "filter.bank_dof": Quantity("degrees of freedom of the bank"),
+    "filter.bank_prior": Quantity("prior weight in the bank"),
+    "filter.tau": Quantity("trust τ in the prediction"),
+    "filter.tolerance": Quantity("tolerance that ends the iterations"),
+    "filter.max_iterations": Quantity("most iterations a step"),
+    "trigger.kind": Quantity("trigger"),
+    "trigger.y": Quantity("trigger sensitivity y"),
+    "trigger.radius": Quantity("trigger radius", "m"),
+    "trigger.every": Quantity("time between sends", "steps"),
+    "trigger.rate": Quantity("target share of samples sent", "%"),
+    "trigger.max_silence": Quantity("longest silence", "steps"),
+    "feedback.mode": Quantity("feedback"),
+    "feedback.lookahead": Quantity("lookahead of the feedback", "steps"),
+    "estimator.replay_window": Quantity("time in which late packets are used", "steps"),
+    "estimator.drop_after": Quantity("wait before a sensor is dropped", "steps"),
+    "link.preset": Quantity("link"),
+}
+_LINK_KEYS = {
+    "loss": Quantity("packet loss", "%"),
+    "burst": Quantity("mean run of losses", "messages"),
+    "delay": Quantity("one-way delay", "s"),
+    "jitter": Quantity("jitter of the delay", "s"),
+    "duplicate": Quantity("duplicated packets", "%"),
+}
+for _name, _quantity in _LINK_KEYS.items():
+    _KEYS[f"link.{_name}"] = _quantity
+    for _way in ("up", "down"):
+        _KEYS[f"link.{_way}.{_name}"] = _quantity._replace(words=f"{_quantity.words} on the {_way}link")
+
+_CHOICES: dict[str, dict[str, str]] = {
+    "estimator.replay": {"true": "late packets used", "false": "late packets dropped"},
+    "estimator.mixture": {"true": "losses allowed for", "false": "losses taken for silences"},
+    "feedback.mode": {"every-step": "feedback at every step", "on-change": "feedback on change", "none": "no feedback"},
+    "filter.at": {"estimator": "filter at the estimator", "sensor": "filter on the sensor"},
+    "link.transport": {"tcp": "over TCP", "udp": "over UDP"},
+}
+_CHOICE_TITLES = {
+    "estimator.replay": "late packets",
+    "estimator.mixture": "lost packets",
+    "filter.at": "place of the filter",
+    "link.transport": "transport",
+}
+
+_FIGURES = {
+    "position_rmse": Quantity(
+        "position error", "m", "The root mean square (RMS) distance of each step's estimate from the true position."
+    ),
+    "position_rmse_now": Quantity(
+        "position error at each moment",
+        "m",
+        "The error of what a user holds at each moment: the newest estimate to have come out, rolled forward. "
+        "Unlike the plain position error, it counts the wait for estimates.",
+    ),
+    "rmse": Quantity(
+        "RMSE over all states", "", "The paper's measure: the root mean square error over positions and speeds alike."
+    ),
+    "rmse_now": Quantity("RMSE at each moment", "", "The RMSE over all states of what a user holds at each moment."),
+    "nees": Quantity(
+        "mean NEES",
+        "",
+        "NEES is the squared error divided by the variance that the filter claims. An honest filter's equals its "
+        "number of states, and a higher one is overconfident.",
+    ),
+    "send_rate": Quantity("samples sent", "%", "The share of its samples that the sensor sent."),
+    "wire_bytes": Quantity("traffic", "kB", "Bytes on the wire in both directions, with packet headers."),
+    "baseline_wire_bytes": Quantity("baseline", "kB", "What sending every sample, with no feedback, would cost."),
+    "saving": Quantity("bytes saved", "%", "Against sending every sample with no feedback; below zero, it cost more."),
+}
+
+
+def of_key(key: str) -> Quantity:
+    """A key with no words here, such as an option of a user's own filter, stands for itself."""
+    return _KEYS.get(key) or Quantity(_CHOICE_TITLES.get(key, f"setting {key}"))
+
+
+def of_figure(name: str, own_model: bool = False) -> Quantity:
+    """A user's own model may measure anything, in units that we do not know."""
+    quantity = _FIGURES[name]
+    if own_model and quantity.unit == "m":
+        return Quantity(
+            quantity.words.replace("position", "output"), "", quantity.meaning.replace("position", "output")
+        )
+    return quantity
+
+
+def value_in_words(key: str, value: Any) -> str:
+    """Under a heading that names the key."""
+    if type(value) not in (int, float):
+        return _CHOICES.get(key, {}).get(label(value), label(value))
+    quantity = of_key(key)
+    return f"{quantity.scaled(value):,.10g}" + ("%" if quantity.unit == "%" else f" {quantity.unit}".rstrip())
+
+
+def setting_in_words(key: str, value: Any) -> str:
+    """For a legend or a sentence, such as "one-way delay 0.5 s" or "late packets dropped"."""
+    return _CHOICES.get(key, {}).get(label(value)) or f"{of_key(key).words} {value_in_words(key, value)}"
+
+
+def ran_on(*scenarios: Scenario) -> dict[str, str]:
+    """What a page was run on. Of several scenarios, it gives what they share."""
+    first, *others = map(_described, scenarios)
+    return {name: words if all(o[name] == words for o in others) else "varied" for name, words in first.items()}
+
+
+def _described(scenario: Scenario) -> dict[str, str]:
+    return {
+        "Run on": _vehicle(scenario),
+        "Filter": scenario.filter.name,
+        "Trigger": _trigger(scenario),
+        "Feedback": scenario.feedback.mode.replace("-", " "),
+        "Link": _link(scenario),
+    }
+
+
+def _vehicle(scenario: Scenario) -> str:
+    if file := scenario.track.file:
+        return "fixes from standard input" if file == "-" else f"the recorded track {PurePath(file).name}"
+    if scenario.vehicle.kind == "city":
+        return "a simulated city drive"
+    return "a simulated vehicle" if scenario.model.F is None else "a simulation of your own model"
+
+
+def _trigger(scenario: Scenario) -> str:
+    trigger = scenario.trigger
+    if trigger.rate:
+        return f"{trigger.kind}, aiming to send {trigger.rate:.0%}"
+    details = {
+        "stochastic": f"stochastic, y = {label(trigger.y)}",
+        "threshold": f"threshold, radius {trigger.radius:g}",
+        "periodic": f"every {trigger.every} steps",
+        "always": "none: every sample is sent",
+    }
+    return details.get(trigger.kind, trigger.kind)
+
+
+def _link(scenario: Scenario) -> str:
+    if is_perfect(scenario.link):
+        return "no added loss or delay"
+    up, down = impairments(scenario.link)
+    parts = []
+    for name in ("loss", "delay", "jitter", "duplicate"):
+        ups, downs = (value_in_words(f"link.{name}", getattr(way, name)) for way in (up, down))
+        if getattr(up, name) or getattr(down, name):
+            parts.append(f"{name} {ups}" if ups == downs else f"{name} {ups} up and {downs} down")
+    timed = [name for name in ("outages", "stalls", "delay_changes") if getattr(up, name) or getattr(down, name)]
+    return ", ".join([*parts, *(name.replace("_", " ") for name in timed)])
