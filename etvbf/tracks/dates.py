@@ -10,6 +10,7 @@ from math import nan
 
 HOUR = 3600.0
 DAY = 24 * HOUR
+YEAR = 365 * DAY
 SPREADSHEET_EPOCH = -25569 * DAY  # day 0 of Excel and LibreOffice
 
 _UNIX_EPOCH = datetime(1970, 1, 1)
@@ -88,7 +89,7 @@ def hhmmss(text: str) -> float:
 
 
 def following(previous: float, time: float, cycle: float = DAY) -> float:
-    """Place the reading of a clock that wraps: up to a quarter of a cycle before `previous`, or after it."""
+    """Place the time on a clock that wraps: up to a quarter of a cycle before `previous`, or after it."""
     return time - (time - previous + cycle / 4) // cycle * cycle
 
 

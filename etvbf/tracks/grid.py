@@ -11,10 +11,10 @@ from math import floor, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from etvbf.tracks.reading import Fix, Reading, Skip
 from etvbf.tracks.settings import LONGEST_PERIOD, SHORTEST_PERIOD
-from etvbf.tracks.source import Fix, Skip, Source
 
-MOST_STEPS = 10_000_000
+MOST_STEPS = 2**40  # as many as the protocol can number
 FIXES_FOR_EVEN_PERIOD = 3  # the fewest that show a beat
 FIXES_FOR_UNEVEN_PERIOD = 9
 TIME_DECIMALS = 6  # Unix time in a float is good to a quarter of a microsecond
@@ -59,6 +59,14 @@ def step_at(time: float, period: float) -> int:
     return floor(time / period + 0.5) + 1
 
 
+def check_reach(time: float, period: float, reading: Reading) -> None:
+    if step_at(time, period) > MOST_STEPS:
+        raise reading.error(
+            f"{time:,.0f} s at a period of {period:g} s is over the limit of {MOST_STEPS:,} steps; "
+            "check the times, or set a longer period with --set track.period=SECONDS"
+        )
+
+
 def steps_if_regular(times: NDArray[np.float64], period: float) -> NDArray[np.int64] | None:
     """The step of each time, if each is on one of its own. `on_grid` would then change nothing, slowly."""
     beats = np.rint(times / period)
@@ -66,7 +74,7 @@ def steps_if_regular(times: NDArray[np.float64], period: float) -> NDArray[np.in
     return beats.astype(np.int64) + 1 if is_regular else None
 
 
-def on_grid(fixes: Iterable[Fix], period: float, source: Source) -> Iterator[tuple[int, Fix]]:
+def on_grid(fixes: Iterable[Fix], period: float, reading: Reading) -> Iterator[tuple[int, Fix]]:
     """Each step's sample, as soon as it is known. The times rise from zero."""
     done = 0
     previous: Fix | None = None
@@ -76,13 +84,13 @@ def on_grid(fixes: Iterable[Fix], period: float, source: Source) -> Iterator[tup
         step_time = (step - 1) * period
         lateness = fix[0] - step_time
         if waiting and waiting[0] == step and lateness <= _ON_STEP:
-            source.skip(Skip.MERGED)  # this fix is closer
+            reading.skip(Skip.MERGED)  # this fix is closer
         elif waiting:
-            yield from _resampled(*waiting, fix, period, source)
+            yield from _resampled(*waiting, fix, period, reading)
             done = waiting[0]
         waiting = None
         if step == done:
-            source.skip(Skip.MERGED)
+            reading.skip(Skip.MERGED)
         elif abs(lateness) <= _ON_STEP:
             yield (done := step), fix
         elif lateness > 0 and previous and fix[0] - previous[0] <= _GAP * period:
@@ -91,11 +99,11 @@ def on_grid(fixes: Iterable[Fix], period: float, source: Source) -> Iterator[tup
             waiting = step, previous, fix
         previous = fix
     if waiting:
-        yield from _resampled(*waiting, None, period, source)
+        yield from _resampled(*waiting, None, period, reading)
 
 
 def _resampled(
-    step: int, before: Fix | None, fix: Fix, after: Fix | None, period: float, source: Source
+    step: int, before: Fix | None, fix: Fix, after: Fix | None, period: float, reading: Reading
 ) -> Iterator[tuple[int, Fix]]:
     """Interpolate if possible. At the edge of a gap, carry on the motion from this side of it."""
     time = (step - 1) * period
@@ -105,11 +113,11 @@ def _resampled(
     if partner and abs(time - fix[0]) <= _FARTHEST_EXTRAPOLATION * abs(partner[0] - fix[0]):
         yield step, _on_line(fix, partner, time)
     else:
-        source.skip(Skip.OFF_GRID)
+        reading.skip(Skip.OFF_GRID)
 
 
 def _on_line(fix: Fix, other: Fix, time: float) -> Fix:
-    start, east, north, true_east, true_north = fix
+    start, east, north, true_east, true_north, accuracy = fix
     share = (time - start) / (other[0] - start)
     return (
         time,
@@ -117,4 +125,6 @@ def _on_line(fix: Fix, other: Fix, time: float) -> Fix:
         north + share * (other[2] - north),
         true_east + share * (other[3] - true_east),
         true_north + share * (other[4] - true_north),
+        # A worse neighbour brings its share of error with it.
+        accuracy + abs(share) * (other[5] - accuracy) if other[5] > accuracy else accuracy,
     )

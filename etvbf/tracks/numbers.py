@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from math import isnan, nan
 
-from etvbf.tracks.source import Source
+from etvbf.tracks.reading import Reading
 
 # Apostrophes group digits in Switzerland, and ="…" keeps a spreadsheet from reformatting a cell.
 _TIDY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("'’=\"\u200e\u200f")})
@@ -33,14 +33,14 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None if votes["point"] == votes["comma"] else max(votes, key=votes.__getitem__)
 
 
-def number_reader(mark: str | None, source: Source) -> Callable[[str], float]:
+def number_reader(mark: str | None, reading: Reading) -> Callable[[str], float]:
     def with_point(cell: str) -> float:
         try:
             return float(cell)
         except ValueError:
             cell = _tidy(cell)
         if mark is None and "," in cell and _EITHER_WAY.fullmatch(cell):
-            raise source.error(
+            raise reading.error(
                 f"{cell} may have a decimal comma or a thousands separator; "
                 "say which with --set track.decimal_mark=comma or point"
             )
@@ -53,6 +53,14 @@ def number_reader(mark: str | None, source: Source) -> Callable[[str], float]:
             return _with_mark(_tidy(cell), "comma")
 
     return with_comma if mark == "comma" else with_point
+
+
+def read_number(value: object) -> float:
+    """A number that a program wrote, in a field or in JSON."""
+    try:
+        return float(value) if isinstance(value, str | int | float) else nan
+    except (ValueError, OverflowError):
+        return nan
 
 
 def read_degrees(cell: str) -> float:

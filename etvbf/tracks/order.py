@@ -1,52 +1,74 @@
 """Put a whole file's fixes in order of time, without strays and without weaving two journeys into one."""
 
+import struct
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
 import numpy as np
 from numpy.typing import NDArray
 
-from etvbf.tracks.dates import DAY
-from etvbf.tracks.source import Skip, Source
+from etvbf.geo import to_metres
+from etvbf.tracks.clock_jumps import ROLLOVER, without_jumps, without_rollovers
+from etvbf.tracks.dates import DAY, YEAR
+from etvbf.tracks.reading import FIX_WIDTH, Fix, Reading, Skip
 
 Fixes = NDArray[np.float64]  # a row is a `Fix`
 Mask = NDArray[np.bool_]
 
 _STRAY_RUN = 3  # fixes; more in a row are a part of the track
 _ISOLATION = 5  # usual intervals
-_YEAR = 365 * DAY
 _NEAR_ZERO = 0.1  # degrees
+_DETOUR = 10.0  # metres
+_FIX = struct.Struct(f"{FIX_WIDTH}d")
+_MAY_MIX_VEHICLES = ("CSV", "GeoJSON", "KML")
 
 
-def in_file_order(fixes: Fixes, source: Source) -> Fixes:
+def stacked(fixes: Iterable[Fix]) -> Fixes:
+    return np.fromiter(chain.from_iterable(fixes), dtype=float).reshape(-1, FIX_WIDTH)
+
+
+def each(fixes: Fixes) -> Iterator[Fix]:
+    """Rows as tuples of floats, without a list of them all."""
+    return _FIX.iter_unpack(np.ascontiguousarray(fixes).data)
+
+
+def in_file_order(fixes: Fixes, reading: Reading) -> Fixes:
     """The fixes that can be believed, oldest first as far as the file has an order."""
-    if source.in_degrees:
-        fixes = _without(_null_island(fixes), fixes, Skip.NO_FIX, source)
+    if reading.in_degrees:
+        fixes = _without(_null_island(fixes), fixes, Skip.NO_FIX, reading)
     if not len(fixes):
-        raise source.nothing_usable()
+        raise reading.nothing_usable()
     if np.sign(np.diff(fixes[:, 0])).sum() < 0:
         fixes = fixes[::-1]
-    if source.epoch is None:
+    if reading.epoch is None:
         _unwrap(fixes[:, 0])
-    return _without(_strays(fixes[:, 0]), fixes, Skip.STRAY_TIME, source)
+    if np.ptp(fixes[:, 0]) > ROLLOVER - DAY:
+        fixes = stacked(without_rollovers(each(fixes), reading))
+    fixes = _without(_strays(fixes[:, 0]), fixes, Skip.STRAY_TIME, reading)
+    if (np.diff(fixes[:, 0]) > YEAR).any() or _sorting_adds_travel(fixes, reading):
+        fixes = stacked(without_jumps(each(fixes), reading))
+    return fixes
 
 
-def in_time_order(fixes: Fixes, source: Source) -> Fixes:
+def in_time_order(fixes: Fixes, reading: Reading) -> Fixes:
     """Sorted, with the first fix for each time. Positions are in metres by now."""
     if (np.diff(fixes[:, 0]) < 0).any():
         as_written = path_length(fixes)
         fixes = fixes[np.argsort(fixes[:, 0], kind="stable")]
         if path_length(fixes) > 2 * as_written + 1:
-            raise source.error(
+            raise reading.error(
                 "the times go back and overlap, as when two recordings are joined or the clocks change; "
                 "split the file, or name a column that tells them apart with --set track.vehicle_column=NAME"
             )
-    if source.format == "CSV" and not source.settings.vehicle_column and _is_interleaved(fixes):
-        raise source.error(
+    if reading.format in _MAY_MIX_VEHICLES and not reading.settings.vehicle_column and _is_interleaved(fixes):
+        raise reading.error(
             "the position leaps to and fro, as if between several vehicles; name the column that tells "
             "them apart with --set track.vehicle_column=NAME, or set it to none"
         )
     is_repeat = np.diff(fixes[:, 0], prepend=-np.inf) == 0
     if len(fixes) > 2 and is_repeat[1:].all():
-        raise source.error("every fix has the same time; export it again with the times in full")
-    return _without(is_repeat, fixes, Skip.REPEATED_TIME, source)
+        raise reading.error("every fix has the same time; export it again with the times in full")
+    return _without(is_repeat, fixes, Skip.REPEATED_TIME, reading)
 
 
 def path_length(fixes: Fixes) -> float:
@@ -58,9 +80,19 @@ def _hops(fixes: Fixes, lag: int = 1) -> NDArray[np.float64]:
     return hops
 
 
-def _without(unwanted: Mask, fixes: Fixes, reason: Skip, source: Source) -> Fixes:
-    source.skip(reason, int(unwanted.sum()))
+def _without(unwanted: Mask, fixes: Fixes, reason: Skip, reading: Reading) -> Fixes:
+    reading.skip(reason, int(unwanted.sum()))
     return fixes[~unwanted] if unwanted.any() else fixes
+
+
+def _sorting_adds_travel(fixes: Fixes, reading: Reading) -> bool:
+    """Sorting shortens a track whose rows came late or twice. It lengthens one whose clock was set back."""
+    if not (np.diff(fixes[:, 0]) < 0).any():
+        return False
+    flat = fixes[:, :3].copy()
+    if reading.in_degrees:
+        flat[:, 1], flat[:, 2] = to_metres((flat[0, 2], flat[0, 1]), flat[:, 2], flat[:, 1])
+    return path_length(flat[np.argsort(flat[:, 0], kind="stable")]) > path_length(flat) + _DETOUR
 
 
 def _null_island(fixes: Fixes) -> Mask:
@@ -84,7 +116,7 @@ def _strays(times: NDArray[np.float64]) -> Mask:
     intervals = np.diff(distinct)
     if len(intervals) < 2:
         return np.zeros(len(times), dtype=bool)
-    era = _group_sizes(intervals > _YEAR)[rank]
+    era = _group_sizes(intervals > YEAR)[rank]
     usual = np.quantile(intervals, 0.5, method="lower")
     burst = _group_sizes(intervals > _ISOLATION * usual)[rank]
     is_isolated = (burst <= _STRAY_RUN) & (burst < burst.max())

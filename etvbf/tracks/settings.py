@@ -23,3 +23,10 @@ class TrackSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     longitude_column: str | None = None
     vehicle_column: str | None = None  # "none" says that the file holds one vehicle
     vehicle: str | None = None
+    accuracy_column: str | None = None  # "none" sets aside the stated accuracy, in any format
+    status_column: str | None = None  # "none" reads the rows that a table marks as having no fix
+    provider: str | None = None  # "all" reads every provider's fixes
+
+
+def is_off(column: str | None) -> bool:
+    return column is not None and column.lower() == "none"

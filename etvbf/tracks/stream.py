@@ -8,19 +8,19 @@ from typing import BinaryIO
 import numpy as np
 
 from etvbf.geo import Origin, to_metres
-from etvbf.tracks.formats import read_fixes
+from etvbf.tracks.clock_jumps import without_jumps, without_rollovers
+from etvbf.tracks.formats.detect import read_fixes
 from etvbf.tracks.grid import (
     FIXES_FOR_EVEN_PERIOD,
     FIXES_FOR_UNEVEN_PERIOD,
-    MOST_STEPS,
     TIME_DECIMALS,
+    check_reach,
     find_period,
     on_grid,
-    step_at,
 )
-from etvbf.tracks.lines import stream_text
+from etvbf.tracks.reading import Fix, Reading, Skip
 from etvbf.tracks.settings import TrackSettings
-from etvbf.tracks.source import Fix, Skip, Source
+from etvbf.tracks.unpack import unpacked
 
 Point = tuple[float, float]
 
@@ -29,49 +29,38 @@ _FALLING_RUN = 3
 
 
 class TrackStream:
-    """Yields (step, position, truth or None). Making one waits for the first fix and for the period."""
+    """Yields (step, position, truth or None, accuracy or NaN). Making one waits for the first fix and the period."""
 
     def __init__(self, file: BinaryIO, settings: TrackSettings) -> None:
-        self._source = source = Source("standard input", settings, live=True)
-        self.skipped = source.skipped
-        fixes = _rising(_located(read_fixes(stream_text(file), source), source), source)
+        self._reading = reading = Reading("standard input", settings, live=True)
+        self.skipped, self.notes = reading.skipped, reading.notes
+        fixes = _rising(_located(read_fixes(unpacked(file, reading), reading), reading), reading)
         if not (first := next(fixes, None)):
-            raise source.nothing_usable()
+            raise reading.nothing_usable()
         self._start, east, north = first[:3]
-        self.origin: Origin | None = (north, east) if source.in_degrees else None
+        self.origin: Origin | None = (north, east) if reading.in_degrees else None
         self.first: Point = (0.0, 0.0) if self.origin else (east, north)
         local = map(self._in_local_frame, chain([first], fixes))
         opening = [] if settings.period else _enough_for_period(local)
         self.period = settings.period or find_period(np.array([fix[0] for fix in opening]))
-        self._samples = on_grid(self._within_reach(chain(opening, local)), self.period, source)
+        self._samples = on_grid(chain(opening, local), self.period, reading)
 
     @property
     def start_time(self) -> float | None:
         """Unix time of step 1. NMEA that opens with GGA has none until its first RMC sentence."""
-        return self._source.unix_time(self._start)
+        return self._reading.unix_time(self._start)
 
-    def __iter__(self) -> Iterator[tuple[int, Point, Point | None]]:
-        for step, (_, x, y, true_x, true_y) in self._samples:
-            yield step, (x, y), None if isnan(true_x) else (true_x, true_y)
+    def __iter__(self) -> Iterator[tuple[int, Point, Point | None, float]]:
+        for step, (time, x, y, true_x, true_y, accuracy) in self._samples:
+            check_reach(time, self.period, self._reading)
+            yield step, (x, y), None if isnan(true_x) else (true_x, true_y), accuracy
 
     def _in_local_frame(self, fix: Fix) -> Fix:
-        time, east, north, true_east, true_north = fix
+        time, east, north, true_east, true_north, accuracy = fix
         if self.origin:
             east, north = to_metres(self.origin, north, east)
             true_east, true_north = to_metres(self.origin, true_north, true_east)
-        return round(time - self._start, TIME_DECIMALS), east, north, true_east, true_north
-
-    def _within_reach(self, fixes: Iterable[Fix]) -> Iterator[Fix]:
-        """A feed may run for ever, but no single gap may be longer than a whole file's grid."""
-        previous = 0.0
-        for fix in fixes:
-            if step_at(fix[0] - previous, self.period) > MOST_STEPS:
-                raise self._source.error(
-                    f"the time leaps by {fix[0] - previous:,.0f} s, which is over {MOST_STEPS:,} steps; "
-                    "start again, or set a longer period with --set track.period=SECONDS"
-                )
-            previous = fix[0]
-            yield fix
+        return round(time - self._start, TIME_DECIMALS), east, north, true_east, true_north, accuracy
 
 
 def _enough_for_period(fixes: Iterator[Fix]) -> list[Fix]:
@@ -85,40 +74,41 @@ def _enough_for_period(fixes: Iterator[Fix]) -> list[Fix]:
     return opening
 
 
-def _located(fixes: Iterable[Fix], source: Source) -> Iterator[Fix]:
+def _located(fixes: Iterable[Fix], reading: Reading) -> Iterator[Fix]:
     for fix in fixes:
-        if source.in_degrees and fix[1] == fix[2] == 0:
-            source.skip(Skip.NO_FIX)
+        if reading.in_degrees and fix[1] == fix[2] == 0:
+            reading.skip(Skip.NO_FIX)
         else:
             yield fix
 
 
-def _rising(fixes: Iterable[Fix], source: Source) -> Iterator[Fix]:
+def _rising(fixes: Iterable[Fix], reading: Reading) -> Iterator[Fix]:
     newest = -inf
-    for fix in _without_false_leaps(_oldest_first(fixes, source), source):
+    mended = without_jumps(_oldest_first(without_rollovers(fixes, reading), reading), reading)
+    for fix in _without_false_leaps(mended, reading):
         if fix[0] - newest > 10**-TIME_DECIMALS:
             newest = fix[0]
             yield fix
         else:
-            source.skip(Skip.REPEATED_TIME if fix[0] >= newest else Skip.STRAY_TIME)
+            reading.skip(Skip.REPEATED_TIME if fix[0] >= newest else Skip.STRAY_TIME)
 
 
-def _oldest_first(fixes: Iterable[Fix], source: Source) -> Iterator[Fix]:
+def _oldest_first(fixes: Iterable[Fix], reading: Reading) -> Iterator[Fix]:
     previous, falls = -inf, 0
     for fix in fixes:
         falls = falls + 1 if fix[0] < previous else 0
         if falls == _FALLING_RUN:
-            raise source.error("the times run backwards; give it as --track FILE, which sorts them")
+            raise reading.error("the times run backwards; give it as --track FILE, which sorts them")
         previous = fix[0]
         yield fix
 
 
-def _without_false_leaps(fixes: Iterable[Fix], source: Source) -> Iterator[Fix]:
+def _without_false_leaps(fixes: Iterable[Fix], reading: Reading) -> Iterator[Fix]:
     """A fix far ahead waits for the next to bear it out. If it were wrong, all later ones would seem old."""
     newest, interval, held = None, inf, None
     for fix in fixes:
         if held and fix[0] < held[0]:
-            source.skip(Skip.STRAY_TIME)
+            reading.skip(Skip.STRAY_TIME)
         elif held:
             newest, interval = held[0], fix[0] - held[0]
             yield held

@@ -29,7 +29,7 @@ class Source(ABC):
 
     @abstractmethod
     def sample(self, step: int) -> Sample:
-        """Called once for each step, in order."""
+        """Called once for each step, in order. The steps of a known pause may be left out."""
 
     def pause(self, step: int) -> int:
         """How many steps from this one on are known to have no sample."""

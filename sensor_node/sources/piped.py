@@ -1,5 +1,6 @@
 """A track on standard input. A live receiver sets the pace; a piped file is replayed like any other."""
 
+import logging
 import os
 import queue
 import select
@@ -14,6 +15,8 @@ from etvbf.errors import InputError
 from etvbf.tracks.stream import TrackStream
 from sensor_node.sources.base import NOTHING, Sample
 from sensor_node.sources.recorded import TrackSource
+
+log = logging.getLogger("etvbf")
 
 READ_AHEAD = 256
 # A fix is given up on this many periods after it was due: before the estimator takes the step for a silence.
@@ -53,9 +56,14 @@ class PipedTrack(TrackSource):
         threading.Thread(target=self._read, args=(wake,), daemon=True).start()
 
     def _read(self, wake: Callable[[], None]) -> None:
+        told = 0
         try:
-            for step, position, truth in self._stream:
-                self._queue.put(Arrival(step, self._local(position, truth), time.monotonic()))
+            for step, position, truth, accuracy in self._stream:
+                if self._input.has_waited:  # A live run may last for days, so its notes cannot wait for its end.
+                    for note in self._stream.notes[told:]:
+                        log.warning("%s", note)
+                    told = len(self._stream.notes)
+                self._queue.put(Arrival(step, self._local(position, truth, accuracy), time.monotonic()))
                 wake()
             self._queue.put(None)
         except (InputError, OSError) as error:
@@ -93,7 +101,11 @@ class PipedTrack(TrackSource):
         return head.sample
 
     def pause(self, step: int) -> int:
-        return self._head.step - step if self._head else 0
+        head = self._peek(step)
+        return max(head.step - step, 0) if head else 0
 
     def skipped(self) -> dict[str, int]:
         return self._stream.skipped | ({"came after its step": self._overdue} if self._overdue else {})
+
+    def notes(self) -> list[str]:
+        return list(self._stream.notes)

@@ -27,9 +27,10 @@ class TrackSource(Source):
         self._east, self._north = map(float, first)
         self.offset = [self._east, self._north, 0.0, 0.0]
 
-    def _local(self, position: Sequence[float], truth: Sequence[float] | None) -> Sample:
+    def _local(self, position: Sequence[float], truth: Sequence[float] | None, accuracy: float) -> Sample:
         z = [position[0] - self._east, position[1] - self._north]
-        return Sample(z, truth and (truth[0] - self._east, truth[1] - self._north, math.nan, math.nan))
+        state = truth and (truth[0] - self._east, truth[1] - self._north, math.nan, math.nan)
+        return Sample(z, state, None if math.isnan(accuracy) else accuracy)
 
 
 class RecordedTrack(TrackSource):
@@ -38,19 +39,24 @@ class RecordedTrack(TrackSource):
         super().__init__(scenario, track.period, track.positions[0])
         self.origin, self.start_time = track.origin, track.start_time
         self.last_step = min(int(track.steps[-1]), scenario.steps or int(track.steps[-1]))
-        self._next = 0
 
     def sample(self, step: int) -> Sample:
-        track, index = self._track, self._next
-        if step != track.steps[index]:
+        track, index = self._track, int(self._track.steps.searchsorted(step))
+        if index == len(track.steps) or track.steps[index] != step:
             return NOTHING
-        self._next += 1
         return self._local(
-            track.positions[index].tolist(), None if track.truth is None else track.truth[index].tolist()
+            track.positions[index].tolist(),
+            None if track.truth is None else track.truth[index].tolist(),
+            math.nan if track.accuracy is None else track.accuracy.item(index),
         )
 
     def pause(self, step: int) -> int:
-        return int(self._track.steps[self._next]) - step if self._next < len(self._track.steps) else 0
+        steps = self._track.steps
+        index = steps.searchsorted(step)
+        return int(steps[index]) - step if index < len(steps) else 0
 
     def skipped(self) -> dict[str, int]:
         return self._track.skipped
+
+    def notes(self) -> list[str]:
+        return self._track.notes

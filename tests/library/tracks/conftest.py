@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from etvbf.errors import InputError
-from etvbf.tracks.recording import describe, read_on_grid
+from etvbf.tracks.recording import describe, read_on_grid, read_track
 from etvbf.tracks.settings import TrackSettings
+from etvbf.tracks.stream import TrackStream
 
 
 @pytest.fixture(scope="session")
@@ -56,3 +57,26 @@ def refusal(gridded):
         return str(caught.value)
 
     return message
+
+
+@pytest.fixture(scope="session")
+def inputs():
+    return Path(__file__).parents[2] / "inputs"
+
+
+@pytest.fixture(scope="session")
+def whole(settings_for):
+    return lambda content, **keys: read_track(settings_for(content).file, **keys)
+
+
+@pytest.fixture(scope="session")
+def piped():
+    """What the bytes give on standard input."""
+
+    def read(content, **keys):
+        data = content.read_bytes() if isinstance(content, Path) else content.encode()
+        stream = TrackStream(io.BytesIO(data), TrackSettings(**keys))
+        steps, positions, _, accuracy = map(np.array, zip(*stream, strict=True))
+        return SimpleNamespace(**vars(stream), steps=steps, positions=positions, accuracy=accuracy)
+
+    return read

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from etvbf.errors import InputError
-from etvbf.tracks import recording
-from etvbf.tracks.lines import LARGEST_FILE
+from etvbf.tracks import reading, recording
 from etvbf.tracks.settings import TrackSettings
 from etvbf.tracks.stream import TrackStream
+from etvbf.tracks.unpack import LARGEST_FILE
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,7 +76,8 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path, refusal):
 
 
 def test_too_many_fixes_are_refused(samples, refusal, monkeypatch):
-    monkeypatch.setattr(recording, "MOST_FIXES", 9)
+    for module in (reading, recording):
+        monkeypatch.setattr(module, "MOST_FIXES", 9)
     assert "limit of 9 fixes" in refusal(samples / "drive.csv")
 
 
@@ -91,4 +92,6 @@ def test_a_track_in_metres_loads_no_library_it_does_not_need(samples):
         "read_on_grid(TrackSettings(file=sys.argv[1])); print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", script, samples / "metres.csv"], text=True).split()
-    assert not {"gpxpy", "pynmea2", "pyproj", "scipy", "numba", "matplotlib", "pandas"} & set(loaded)
+    assert not {"fitdecode", "ijson", "gpxpy", "pynmea2", "pyproj", "scipy", "numba", "matplotlib", "pandas"} & set(
+        loaded
+    )

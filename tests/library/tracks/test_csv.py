@@ -158,11 +158,11 @@ def test_vehicles_under_an_unknown_name_are_not_woven_together(refusal, as_read)
         ("t,x,y\n0,1,5,2,5\n1,2,5,3,5\n", "cells do not match the header: 2"),
         ("time,lat,lon\n0,4807.038,1131.000\n", "out of range: 1"),
         ("time,lat,lon\nnoon,48,6\n", "holds no times"),
-        (b"\x1f\x8b\x08\0", "compressed"),
+        (b"\xfd7zXZ\0", "compressed"),
         ('time,lat/lon\n0,"48.1, 6.2"\n', "no position columns among time, lat/lon"),
         (b"PK\x03\x04", "workbook"),
         ('{"type": "FeatureCollection"}', "JSON"),
-        (bytes(range(256)), "not GPX, NMEA or CSV"),
+        (bytes(range(256)), "any known format"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_its_cause(refusal, content, cause):

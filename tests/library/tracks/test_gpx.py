@@ -70,10 +70,10 @@ LAUGHS = "".join(f'<!ENTITY e{level + 1} "{f"&e{level};" * 10}">' for level in r
         ("<gpx>" + "<a>" * 1000, "nested"),
         ('<gpx creator="' + "x" * 5_000_000, "MiB"),
         ("<gpx>\n<trk></gpx>", "line 2"),
-        ('<?xml version="1.0"?><kml/>', "<kml>, not GPX"),
+        ('<?xml version="1.0"?><svg/>', "XML is <svg>"),
         (gpx('<rte><rtept lat="1" lon="1"/></rte>'), "planned route"),
     ],
-    ids=["laughs", "external entity", "depth", "long tag", "broken", "kml", "route"],
+    ids=["laughs", "external entity", "depth", "long tag", "broken", "svg", "route"],
 )
 def test_refusals(refusal, content, cause):
     assert cause in refusal(content)

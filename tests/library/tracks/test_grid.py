@@ -47,8 +47,9 @@ def test_a_longer_period_takes_the_fixes_on_its_steps_and_counts_the_rest(gridde
     assert recording.skipped == {"merged into a step": 22, "too far from a step": 1}
 
 
-def test_too_many_steps_are_refused(refusal):
-    assert "track.period" in refusal(table([0, 1, 2, 3, 1e7 + 1], range(5)))
+def test_a_long_gap_is_kept_as_far_as_the_protocol_can_number_steps(gridded, refusal):
+    assert gridded(table([0, 0.1, 0.2, 3e6], range(4))).steps.tolist() == [1, 2, 3, 30_000_001]
+    assert "track.period" in refusal(table([0, 0.001, 2e9, 2e9 + 0.001], range(4)), period=0.001)
 
 
 @settings(max_examples=60)

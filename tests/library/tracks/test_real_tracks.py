@@ -17,6 +17,8 @@ from etvbf.geo import to_degrees
         ("phone_quectel_eg25.log", 23, 31, 701),
         ("sensorlogger_android.csv", 1091, 700, 695),
         ("phyphox.csv", 35, 104, None),
+        ("garmin_connect.tcx", 316, 4352, 1792),
+        ("bike_garmin.fit", 2965, 11_334, 85_516),
     ],
 )
 def test_logs_give_their_published_figures(real_tracks, as_read, gridded, name, fixes, duration, length):
@@ -27,12 +29,12 @@ def test_logs_give_their_published_figures(real_tracks, as_read, gridded, name, 
     assert len(gridded(real_tracks / name).steps) > 0.9 * fixes
 
 
-def test_two_recordings_out_of_order_are_sorted_and_gga_adds_a_fix(real_tracks, as_read):
+def test_two_recordings_out_of_order_are_sorted_and_gga_and_gll_add_fixes(real_tracks, as_read):
     lines = (real_tracks / "car_bt451.log").read_bytes().splitlines(keepends=True)
-    rmc = as_read(b"".join(line for line in lines if b"GGA" not in line))
+    rmc = as_read(b"".join(line for line in lines if b"RMC" in line))
     assert (rmc.fixes, rmc.duration) == (13, 3122)
     assert rmc.length == approx(1972, rel=0.01)  # published for the file's order, which joins the other ends
-    assert as_read(real_tracks / "car_bt451.log").fixes == 14
+    assert as_read(real_tracks / "car_bt451.log").fixes == 15
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def stream_at(times, **keys):
 def test_a_byte_at_a_time_gives_what_the_file_gives(samples, gridded, name, encoding):
     data = (samples / name).read_text("utf-8").replace("\n", "\r\n").encode(encoding)
     stream, whole = TrackStream(Pipe(bytes([byte]) for byte in data), TrackSettings()), gridded(data)
-    steps, positions, truth = zip(*stream, strict=True)
+    steps, positions, truth, _ = zip(*stream, strict=True)
     assert (stream.period, stream.origin, stream.start_time) == (whole.period, whole.origin, whole.start_time)
     assert (list(steps), stream.first, stream.skipped) == (list(whole.steps), positions[0], whole.skipped)
     assert np.array(positions) == approx(whole.positions)
@@ -54,12 +54,12 @@ def test_an_nmea_fix_comes_with_its_first_sentence(samples):
 def test_uneven_times_take_longer_to_show_their_period():
     stream, _ = stream_at([0, 1.2, 1.9, 3.1, 3.8, 5.1, 6, 7.2, 7.9, 9])
     assert stream.period == 1
-    assert [x for _, (x, _), _ in stream] == approx(range(10))
+    assert [x for _, (x, _), *_ in stream] == approx(range(10))
 
 
 def test_repeats_and_strays_are_counted_and_a_real_pause_is_kept():
     stream, _ = stream_at([100, 101, 101, 0, 102, 9999, 103, 4000, 4001])
-    assert [step for step, _, _ in stream] == [1, 2, 3, 4, 3901, 3902]
+    assert [step for step, *_ in stream] == [1, 2, 3, 4, 3901, 3902]
     assert stream.skipped == {"repeated time": 1, "stray time": 2}
 
 
@@ -67,7 +67,7 @@ def test_a_line_without_end_takes_no_memory():
     noise = repeat(b"x" * 50_000, 200)
     stream = TrackStream(Pipe(chain([b"t,x,y\n0,0,0\n"], noise, [b"\n1,1,1\n"])), TrackSettings(period=1))
     tracemalloc.start()
-    steps = [step for step, _, _ in stream]
+    steps = [step for step, *_ in stream]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (steps, stream.skipped) == ([1, 2], {"line too long": 1})
@@ -80,7 +80,7 @@ def test_a_line_without_end_takes_no_memory():
         ("", "it is empty"),
         ("<gpx></gpx>", "--track FILE"),
         ("t,x,y\n9,0,0\n8,0,0\n7,0,0\n6,0,0\n", "run backwards"),
-        ("t,x,y\n0,0,0\n1,0,0\n2,0,0\n1e9,0,0\n", "leaps"),
+        ("t,x,y\n0,0,0\n0.001,0,0\n0.002,0,0\n2e9,0,0\n", "limit of"),
         ("vehicle,t,x,y\na,0,0,0\nb,1,0,0\n", "several vehicles"),
         ("time,x,y\n120000,0,0\n", "track.time_unit"),
         ("time,x,y\n1000,0,0\n2000,0,0\n3000,0,0\n", "track.time_unit"),

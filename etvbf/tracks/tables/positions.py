@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 from statistics import median
 
-from etvbf.tracks.columns import Column, Row, find_column, names, vocabulary
 from etvbf.tracks.numbers import read_degrees
 from etvbf.tracks.settings import TrackSettings
-from etvbf.tracks.table import Table
+from etvbf.tracks.tables.columns import Column, Row, find_column, names, vocabulary
+from etvbf.tracks.tables.table import Table
 
 _DEGREES = dict.fromkeys(vocabulary("deg degree degrees dd grad"), 1.0)
 _ANGLES = {
@@ -20,7 +20,7 @@ _ANGLES = {
     "semicircles": 180 / 2**31,
     **_DEGREES,
 }
-_LENGTHS = {
+LENGTHS = {
     **dict.fromkeys(("km", "kilometres", "kilometers"), 1000.0),
     **dict.fromkeys(("ft", "feet"), 0.3048),
     **dict.fromkeys(("mi", "miles"), 1609.344),
@@ -31,7 +31,7 @@ _LENGTHS = {
 _QUALIFIERS = vocabulary(
     "gps gnss position pos location loc coordinate coord point local utm enu wgs84 wgs 84 decimal in field "
     "measured meas raw"
-).union(_ANGLES, _LENGTHS)
+).union(_ANGLES, LENGTHS)
 _TRUTH = vocabulary("true truth ground groundtruth gt ref reference")
 _NOT_A_POSITION = vocabulary(
     "error err accuracy acc accel acceleration std sd sigma stddev var variance speed vel velocity rate "
@@ -62,20 +62,22 @@ class _Axis:
         foreign = others - _QUALIFIERS
         if foreign and not self.is_distinctive:
             return None
-        return len(foreign), len(others.difference(_ANGLES, _LENGTHS))
+        return len(foreign), len(others.difference(_ANGLES, LENGTHS))
 
 
 _LONGITUDE = _Axis(
     "longitude_column",
     vocabulary(
-        "longitude lon lng long longitud longitudine länge laenge längengrad laengengrad lengtegraad "
+        "longitude longitudes lon lons lng long longitud longitudine länge laenge längengrad laengengrad lengtegraad "
         "долгота 经度 経度 經度 경도"
     ),
     is_distinctive=True,
 )
 _LATITUDE = _Axis(
     "latitude_column",
-    vocabulary("latitude lat lattitude latitud latitudine breite breitengrad breedtegraad широта 纬度 緯度 위도"),
+    vocabulary(
+        "latitude latitudes lat lats lattitude latitud latitudine breite breitengrad breedtegraad широта 纬度 緯度 위도"
+    ),
     is_distinctive=True,
 )
 _X = _Axis("x_column", vocabulary("x east easting px rechtswert"), is_distinctive=False)
@@ -123,12 +125,12 @@ def position_readers(positions: Positions, table: Table) -> list[Callable[[Row],
     if positions.in_degrees:
         return [_angle_reader(*pair, table) for pair in zip(columns, ["EW", "NS"] * 2, strict=False)]
     _refuse_degrees_as_metres(columns[0], columns[1], table)
-    return [_scaled(column, table.number_reader(column), column.unit(_LENGTHS)) for column in columns]
+    return [_scaled(column, table.number_reader(column), column.unit(LENGTHS)) for column in columns]
 
 
 def _only(candidates: list[Column], axis: _Axis, table: Table) -> Column:
     if any(column.sample != candidates[0].sample for column in candidates):
-        raise table.source.error(
+        raise table.reading.error(
             f"several columns could be the position: {names(candidates)}; name one with --set track.{axis.key}=NAME"
         )
     return candidates[0]
@@ -154,10 +156,10 @@ def _angle_reader(column: Column, hemispheres: str, table: Table) -> Callable[[R
 def _refuse_degrees_as_metres(east: Column, north: Column, table: Table) -> None:
     """Map tools export longitude and latitude as X and Y. Read as metres, such a track barely moves."""
     is_own_format = [column.name for column in table.columns[:3]] == ["t", "x", "y"]
-    if is_own_format or east.unit(_LENGTHS) or table.source.settings.x_column:
+    if is_own_format or east.unit(LENGTHS) or table.reading.settings.x_column:
         return
     if _look_like_degrees([(row[east.index], row[north.index]) for row in table.sample]):
-        raise table.source.error(
+        raise table.reading.error(
             f"{east.name} and {north.name} look like degrees; if so, name them with --set "
             "track.longitude_column=NAME and track.latitude_column=NAME, and if they are metres, "
             "with track.x_column and track.y_column"

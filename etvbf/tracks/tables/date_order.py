@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from math import isnan
 
-from etvbf.tracks.columns import Row
 from etvbf.tracks.dates import DAY, split_date, start_of_day
-from etvbf.tracks.source import listing
-from etvbf.tracks.table import Table
+from etvbf.tracks.reading import listing
+from etvbf.tracks.tables.columns import Row
+from etvbf.tracks.tables.table import Table
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _DAY_FIRST_BY_CUSTOM = re.compile(r"\d\d?\. ?\d\d?\. ?\d+|\d\d?[- ][^\W\d]+[- ]\d\d\b")  # 1.2.2025, 1-Feb-25
@@ -17,7 +17,7 @@ _MOST_DATES = 200
 
 def date_order(stamp: Callable[[Row], str], table: Table) -> tuple[str, bool]:
     """The order, and whether it is certain. Within one day it need not be, as no interval depends on it."""
-    if order := table.source.settings.date_order:
+    if order := table.reading.settings.date_order:
         return order, True
     dates = list(_distinct_dates(map(stamp, table.sample)))
     orders = _plausible_orders(dates)
@@ -29,7 +29,7 @@ def date_order(stamp: Callable[[Row], str], table: Table) -> tuple[str, bool]:
         if len({start_of_day(date, orders[0]) for date in dates}) == 1:
             return orders[0], len(orders) == 1
     if len(orders) > 1:
-        raise table.source.error(
+        raise table.reading.error(
             f"cannot tell day from month in {listing(dates, 3)}; "
             f"say which comes first with --set track.date_order={' or '.join(orders)}"
         )

@@ -4,9 +4,9 @@ from itertools import pairwise
 from math import isnan
 from statistics import median_low
 
-from etvbf.tracks.columns import Column, vocabulary
 from etvbf.tracks.dates import DAY, HOUR, hhmmss
-from etvbf.tracks.source import Source
+from etvbf.tracks.reading import Reading
+from etvbf.tracks.tables.columns import Column, vocabulary
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": HOUR, "d": DAY}
 UNIT_WORDS = {
@@ -35,9 +35,9 @@ def is_spreadsheet_date(days: float) -> bool:
     return _SPREADSHEET_DAYS[0] <= days <= _SPREADSHEET_DAYS[1]
 
 
-def time_unit(column: Column, values: list[float], source: Source) -> str:
+def time_unit(column: Column, values: list[float], reading: Reading) -> str:
     named = next((unit for word, unit in UNIT_WORDS.items() if word in column.words), None)
-    if unit := source.settings.time_unit or named:
+    if unit := reading.settings.time_unit or named:
         return unit
     usual = median_low(values)
     steps = [abs(after - before) for before, after in pairwise(values) if after != before]
@@ -49,15 +49,15 @@ def time_unit(column: Column, values: list[float], source: Source) -> str:
         return "s"
     if _looks_like_hhmmss(column.sample):
         return "hhmmss"
-    if source.live and all(value >= 100_000 and not isnan(hhmmss(str(value))) for value in values):
-        raise source.error(
+    if reading.live and all(value >= 100_000 and not isnan(hhmmss(str(value))) for value in values):
+        raise reading.error(
             f"{usual:g} in column {column.name} may be seconds or a time of day; "
             "say which with --set track.time_unit=s or hhmmss"
         )
     if is_spreadsheet_date(usual) and step < 0.004:
         return "d"
     if usual >= 1e11 or (step >= 100 and len(steps) > 1) or (usual < 1e-3 and step < 1e-4):
-        raise source.error(
+        raise reading.error(
             f"column {column.name} moves by {step:g} a row, in no stated unit; "
             "give it with --set track.time_unit=s, ms, us, ns, min, h or d"
         )

@@ -4,12 +4,12 @@ import re
 from contextlib import suppress
 from math import isfinite
 
-from etvbf.tracks.clocks import may_hold_time
-from etvbf.tracks.columns import Column
 from etvbf.tracks.numbers import read_degrees
-from etvbf.tracks.positions import Positions, find_positions
-from etvbf.tracks.source import Source, listing
-from etvbf.tracks.table import SEPARATORS, Header, split_line
+from etvbf.tracks.reading import Reading, listing
+from etvbf.tracks.tables.clocks import may_hold_time
+from etvbf.tracks.tables.columns import Column
+from etvbf.tracks.tables.positions import Positions, find_positions
+from etvbf.tracks.tables.table import SEPARATORS, Header, split_line
 
 _SPACE_BEFORE_UNIT = re.compile(r"\s+(?=[(\[])")
 _CONTROL = re.compile("[\0-\x1f]")
@@ -19,22 +19,22 @@ _MOST_COLUMNS = 2000
 class HeaderSearch:
     """Takes lines one by one. The header is the last line to name a position before a row that has one."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, reading: Reading) -> None:
         self.header: Header | None = None
         self._positions: Positions | None = None
         self._is_timed = False
-        self._source = source
+        self._reading = reading
         self._lines_seen = 0
 
     def ends_at(self, line: str) -> bool:
         self._lines_seen += 1
         # With no time column it may be a summary above the real table, so look further if that is free.
-        if self._is_data(line) and (self._is_timed or self._source.live):
+        if self._is_data(line) and (self._is_timed or self._reading.live):
             return True
         for separator in SEPARATORS:
             cells = _header_cells(line, separator)
             columns = [Column(index, cell) for index, cell in enumerate(cells)]
-            if positions := find_positions(columns, self._source.settings):
+            if positions := find_positions(columns, self._reading.settings):
                 return self._adopt(cells, separator, positions, columns)
         return False
 
@@ -42,11 +42,11 @@ class HeaderSearch:
         if self.header:
             return self.header
         if not any(line.strip() for line in lines):
-            raise self._source.error("it is empty; give a recorded track")
+            raise self._reading.error("it is empty; give a recorded track")
         cells = _likeliest_header(lines[:50])
         if len(cells) < 2 or _CONTROL.search("".join(cells)):
-            raise self._source.error("not GPX, NMEA or CSV with a header; export the track as one of those")
-        raise self._source.error(
+            raise self._reading.unknown_format("not a track in any known format")
+        raise self._reading.error(
             f"no position columns among {listing(cells)}; name or number them with --set "
             "track.latitude_column=NAME and track.longitude_column=NAME, or in metres with "
             "track.x_column and track.y_column"
@@ -58,7 +58,7 @@ class HeaderSearch:
                 numbers = [str(column.index + 1) for column in columns]
                 self.header = Header(numbers, separator, self._lines_seen - 1)
             return True
-        is_timed = bool(self._source.settings.time_column) or any(map(may_hold_time, columns))
+        is_timed = bool(self._reading.settings.time_column) or any(map(may_hold_time, columns))
         if is_timed or not self._is_timed:
             self.header = Header(cells, separator, self._lines_seen)
             self._positions, self._is_timed = positions, is_timed

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from etvbf.tracks.source import Source, listing
+from etvbf.tracks.reading import Reading, listing
 
 Row = list[str]
 
@@ -48,10 +48,10 @@ def find_column(columns: Sequence[Column], wanted: str) -> Column | None:
     return matches[0] if matches else None
 
 
-def require_column(columns: Sequence[Column], wanted: str, key: str, source: Source) -> Column:
+def require_column(columns: Sequence[Column], wanted: str, key: str, reading: Reading) -> Column:
     if column := find_column(columns, wanted):
         return column
-    raise source.error(f"no column {wanted} among {names(columns)}; set track.{key} to one of them")
+    raise reading.error(f"no column {wanted} among {names(columns)}; set track.{key} to one of them")
 
 
 def names(columns: Sequence[Column]) -> str:

@@ -8,16 +8,17 @@ from statistics import median_low
 
 from etvbf.errors import InputError
 from etvbf.tracks import dates
-from etvbf.tracks.columns import Column, Row, find_column, names, require_column, vocabulary
-from etvbf.tracks.date_order import date_order
 from etvbf.tracks.numbers import read_degrees
-from etvbf.tracks.source import listing
-from etvbf.tracks.table import Table
-from etvbf.tracks.time_units import SECONDS_IN, UNIT_WORDS, is_spreadsheet_date, is_unix_time, time_unit
+from etvbf.tracks.reading import listing
+from etvbf.tracks.tables.columns import Column, Row, find_column, names, require_column, vocabulary
+from etvbf.tracks.tables.date_order import date_order
+from etvbf.tracks.tables.table import Table
+from etvbf.tracks.tables.time_units import SECONDS_IN, UNIT_WORDS, is_spreadsheet_date, is_unix_time, time_unit
 
 _DATE_WORDS = vocabulary("date day datum fecha data dato päivä дата 日期 日付 날짜")
 _TIME_WORDS = vocabulary(
-    "time times timestamp datetime stamp zeit uhrzeit zeitstempel zeitpunkt heure temps horodatage hora "
+    "time times timestamp timestamps datetime datetimes stamp stamps "
+    "zeit uhrzeit zeitstempel zeitpunkt heure temps horodatage hora "
     "tiempo ora orario tempo tijd tid aika czas čas время 时间 時間 時刻 日時 时间戳 시간"
 )
 _SHORT_TIME_WORDS = vocabulary("t ts tst utc epoch unix elapsed clock seconds secs sec millis ms tow itow sow")
@@ -25,6 +26,8 @@ _QUALIFIERS = vocabulary(
     "gps gnss gmt local system device server phone fix location position iso 8601 iso8601 of in "
     "since since1970 1970 lcl week field header yyyy mm dd hh ss sss z"
 ).union(_DATE_WORDS, _TIME_WORDS, _SHORT_TIME_WORDS, UNIT_WORDS)
+_OF_THE_FIX = vocabulary("fix gps gnss position location recorded measured")
+_OF_ARRIVAL = vocabulary("server received receive arrival arrived upload uploaded inserted created updated")
 _CALENDAR = tuple(map(vocabulary, ("year yr", "month mon", "day", "hour hr", "minute min", "second seconds sec")))
 _TWO_PARTS = re.compile(r"(\d+):([0-5]\d(?:[.,]\d+)?)")
 _DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]?\d):([0-5]?\d(?:[.,]\d+)?)")
@@ -55,7 +58,7 @@ def _is_named_time(column: Column) -> bool:
 
 def find_clock(table: Table, taken: Sequence[Column]) -> Clock:
     """Try the columns that are plainly named, then those that mention time, then any that holds times."""
-    if wanted := table.source.settings.time_column:
+    if wanted := table.reading.settings.time_column:
         return _chosen_clock(wanted, table)
     columns = [column for column in table.columns if column.sample and column not in taken]
     if (calendar := _calendar_clock(columns, table)) and _ticks(calendar, table):
@@ -70,19 +73,21 @@ def find_clock(table: Table, taken: Sequence[Column]) -> Clock:
             return _agreed(clocks, table)
     if named := next(filter(_is_named_time, columns), None):
         raise _unreadable(named, table)
-    raise table.source.error(f"no time column among {names(table.columns)}; name one with --set track.time_column=NAME")
+    raise table.reading.error(
+        f"no time column among {names(table.columns)}; name one with --set track.time_column=NAME"
+    )
 
 
 def _chosen_clock(wanted: str, table: Table) -> Clock:
     parts = [wanted] if find_column(table.columns, wanted) else wanted.split("+", 1)
-    *date, time = (require_column(table.columns, part, "time_column", table.source) for part in parts)
+    *date, time = (require_column(table.columns, part, "time_column", table.reading) for part in parts)
     if clock := _paired_clock(date[0], time, table) if date else _clock(time, table):
         return clock
     raise _unreadable(time, table)
 
 
 def _unreadable(column: Column, table: Table) -> InputError:
-    return table.source.error(
+    return table.reading.error(
         f"column {column.name} holds no times that can be read ({listing(column.sample[:3])}); write them "
         "as seconds or ISO 8601, or name another column with --set track.time_column=NAME"
     )
@@ -101,12 +106,12 @@ def _readable_clocks(columns: list[Column], table: Table) -> list[Clock]:
     return [clock for clock in clocks if clock]
 
 
-def _readings(clock: Clock, table: Table) -> list[float]:
+def _times(clock: Clock, table: Table) -> list[float]:
     return list(map(clock.start(), table.sample))
 
 
 def _ticks(clock: Clock, table: Table) -> int:
-    return len(set(filter(isfinite, _readings(clock, table))))
+    return len(set(filter(isfinite, _times(clock, table))))
 
 
 def _is_running(clock: Clock, table: Table) -> bool:
@@ -114,26 +119,52 @@ def _is_running(clock: Clock, table: Table) -> bool:
 
 
 def _agreed(clocks: list[Clock], table: Table) -> Clock:
-    """The finest of the clocks, if they all tell the same story. One that has dates lends them to it."""
+    """The finest of the clocks that agree with the most trusted. One that has dates lends them to it."""
+
+    def merit(clock: Clock) -> tuple[bool, int, bool, int]:
+        return _trust(clock) > 0, _ticks(clock, table), clock.is_dated, _trust(clock)
+
     clocks = [clock for clock in clocks if _is_running(clock, table)] or clocks
-    best = max(clocks, key=lambda clock: (_ticks(clock, table), clock.is_dated))
-    chosen, times = best, _readings(best, table)
+    trusted = max(clocks, key=lambda clock: (_trust(clock), merit(clock)))
+    agreeing = []
     for other in clocks:
-        pairs = zip(_readings(other, table), times, strict=True)
-        offsets = [theirs - ours for theirs, ours in pairs if isfinite(theirs - ours)] or [nan]
-        offset = median_low(offsets)
-        if not _mostly(abs(each - offset) <= _AGREEMENT for each in offsets) and not _is_coarse(other, table):
-            raise table.source.error(
-                f"time columns {best.name} and {other.name} disagree; choose one with --set track.time_column=NAME"
+        _, is_steady = _offset(other, trusted, table)
+        is_lesser = _trust(other) < _trust(trusted)
+        if is_steady or _is_coarse(other, table) or (is_lesser and _is_coarse(trusted, table)):
+            agreeing.append(other)
+        elif is_lesser:
+            table.reading.note(
+                f"Time columns {trusted.name} and {other.name} disagree. {trusted.name} was believed; "
+                "track.time_column chooses another."
             )
-        if other.is_dated and not chosen.is_dated and isfinite(offset):
-            chosen = _shifted(best, offset)
-    return chosen
+        else:
+            raise table.reading.error(
+                f"time columns {trusted.name} and {other.name} disagree; choose one with --set track.time_column=NAME"
+            )
+    best = max(agreeing, key=merit)
+    for other in agreeing:
+        if other.is_dated and not best.is_dated and isfinite(offset := _offset(other, best, table)[0]):
+            return _shifted(best, offset)
+    return best
+
+
+def _trust(clock: Clock) -> int:
+    """The time of the fix comes before a device's, and that before a server's. A bare number may be a time to fix."""
+    words = vocabulary(clock.name)
+    return 0 if words & _OF_ARRIVAL else 2 if words & _OF_THE_FIX and (clock.is_dated or clock.cycle) else 1
+
+
+def _offset(clock: Clock, base: Clock, table: Table) -> tuple[float, bool]:
+    """How far a clock is usually ahead of another, and whether it stays so."""
+    pairs = zip(_times(clock, table), _times(base, table), strict=True)
+    offsets = [theirs - ours for theirs, ours in pairs if isfinite(theirs - ours)] or [nan]
+    offset = median_low(offsets)
+    return offset, _mostly(abs(each - offset) <= _AGREEMENT for each in offsets)
 
 
 def _is_coarse(clock: Clock, table: Table) -> bool:
     """Spreadsheets save dates without their seconds."""
-    return clock.is_dated and all(time % 60 == 0 for time in filter(isfinite, _readings(clock, table)))
+    return clock.is_dated and all(time % 60 == 0 for time in filter(isfinite, _times(clock, table)))
 
 
 def _shifted(clock: Clock, offset: float) -> Clock:
@@ -150,7 +181,7 @@ def _clock(column: Column, table: Table) -> Clock | None:
         return _mostly((bool(test(cell)) for cell in column.sample), share=0.5)
 
     index = column.index
-    if holds(_COMPACT.fullmatch) and not table.source.settings.time_unit:
+    if holds(_COMPACT.fullmatch) and not table.reading.settings.time_unit:
         return _stamp_clock(column.name, lambda row: _COMPACT.sub(r"\1 \2.\g<3>0", row[index]), table)
     if holds(_has_date_and_time):
         return _stamp_clock(column.name, lambda row: row[index].strip(), table)
@@ -190,7 +221,7 @@ def _date_beside(time: Column, table: Table) -> Column | None:
 def _paired_clock(date: Column, time: Column, table: Table) -> Clock | None:
     """Digits beside a date are hhmmss when each could be and they are not a count from zero."""
     has_colons = _mostly((":" in cell or cell.count(".") == 2 for cell in time.sample), share=0.5)
-    unit = table.source.settings.time_unit
+    unit = table.reading.settings.time_unit
     could_be_hhmmss = all(not isnan(dates.hhmmss(cell)) for cell in time.sample) and any(
         len(cell.partition(".")[0]) >= 5 for cell in time.sample
     )
@@ -244,9 +275,9 @@ def _time_of_day(cell: str) -> float:
 def _two_part_clock(column: Column, table: Table) -> Clock:
     """12:30.5 is minutes and seconds, but 12:30 could be hours and minutes."""
     has_fraction = any("." in cell or "," in cell for cell in column.sample)
-    unit = table.source.settings.time_unit or ("s" if has_fraction or "ss" in column.words else None)
+    unit = table.reading.settings.time_unit or ("s" if has_fraction or "ss" in column.words else None)
     if unit not in ("s", "min"):
-        raise table.source.error(
+        raise table.reading.error(
             f"{listing(column.sample[:1])} in column {column.name} may end in minutes or in seconds; "
             "say which with --set track.time_unit=min or s"
         )
@@ -264,7 +295,7 @@ def _number_clock(column: Column, table: Table) -> Clock | None:
     values = list(filter(isfinite, map(number, column.sample)))
     if 2 * len(values) < len(column.sample):
         return None
-    unit = time_unit(column, values, table.source)
+    unit = time_unit(column, values, table.reading)
     if unit == "hhmmss":
         return Clock(column.name, lambda row: dates.hhmmss(row[index].replace(",", ".")), cycle=dates.DAY)
     size, usual = SECONDS_IN[unit], median_low(values)
@@ -283,7 +314,7 @@ def _unwrapping(read: Callable[[Row], float], cycle: float) -> Callable[[Row], f
         time = read(row)
         if isfinite(time):
             if not isnan(latest):
-                # One stray reading must not carry all the later ones into the next day.
+                # One stray time must not carry all the later ones into the next day.
                 resumed = dates.following(earlier, time, cycle)
                 is_resumed = abs(resumed - earlier) < cycle / 100
                 time = resumed if is_resumed else dates.following(latest, time, cycle)
