@@ -93,3 +93,5 @@ def track(file: str, overrides: tuple[str, ...], as_json: bool) -> None:
         commands.finish(facts, "", as_json)
     read = "{fixes:,} fixes ({format}) over {duration:,.1f} s and {length:,.0f} m, with a period of {period:g} s."
     click.echo(f"{read.format_map(facts)} {skipped_in_words(facts['skipped']) or 'Nothing was skipped.'}", err=True)
+    for note in facts["notes"]:
+        click.echo(note, err=True)

@@ -54,5 +54,6 @@ def closing_facts(sensor: Sensor, uplink: Traffic) -> dict[str, Any]:
         "failure": sensor.failure,
         "dropped": dict(sensor.dropped),
         "skipped": sensor.source.skipped(),
+        "notes": sensor.source.notes(),
         "uplink": uplink._asdict(),
     }

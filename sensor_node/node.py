@@ -100,6 +100,7 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
         "confirmed": all(sensor["confirmed"] for sensor in facts),
         "uplink": uplink._asdict(),
         "skipped": facts[0]["skipped"],
+        "notes": facts[0]["notes"],
         "folder": str(folder),
     }
 
@@ -111,6 +112,7 @@ def in_words(summary: dict[str, Any]) -> str:
         else "",
         "Sent {sent:,} of {samples:,} samples, {forced:,} of them forced, ".format_map(summary)
         + f"in {summary['uplink']['wire_bytes']:,} wire bytes up.",
+        *summary["notes"],
         skipped_in_words(summary["skipped"]),
         "" if summary["confirmed"] else "The estimator did not confirm the end of the run.",
         f"The sensor's log is in {summary['folder']}",

@@ -46,13 +46,15 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
         for facts in (*(account.facts for account in log.accounts), *filter(None, [log.sensor_facts])):
             dropped.update(facts["dropped"])
     first = run.sessions[0]
+    sensor = next((log.sensor_facts for log in run.sessions if log.sensor_facts), {})
     counters = {account.facts.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
     return summary_of(total) | {
         "sensors": len({log.session.name for log in run.sessions}),
         "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
         "own_model": has_own_model(first.session),
-        "skipped": next((log.sensor_facts["skipped"] for log in run.sessions if log.sensor_facts), {}),
+        "skipped": sensor.get("skipped", {}),
+        "notes": sensor.get("notes", []),
         "dropped": dict(dropped),
         "unfinished": sum(
             log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in run.sessions if log.accounts

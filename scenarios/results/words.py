@@ -88,6 +88,7 @@ def _notes(summary: dict[str, Any]) -> list[str]:
         "Older parts of the logs are gone. Errors are over the steps that are left, and counts over those sessions."
         if summary.get("trimmed")
         else "",
+        *summary.get("notes", []),
         skipped_in_words(summary.get("skipped", {})),
         f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."
         if summary.get("damaged_lines")

@@ -25,7 +25,8 @@ def simulate(
         return report([folder], folder), folder
     (batches,) = evaluate([scenario], trials, workers)
     summary = summary_of(added(batches))
-    summary |= {"sensors": 1, "own_model": has_own_model(first.session), "skipped": first.source.skipped()}
+    summary |= {"sensors": 1, "own_model": has_own_model(first.session)}
+    summary |= {"skipped": first.source.skipped(), "notes": first.source.notes()}
     write_summary(folder, summary)
     write_text(folder / "report.html", summary_page(summary, to_toml(scenario)))
     return summary, folder
