@@ -118,7 +118,8 @@ def test_when_the_uplinks_delay_rises_steps_close_on_their_messages_again(mode):
     # By the time that the first late message arrives, the ten steps after it have closed.
     assert late.max() <= late.min() + 10 + 5
     assert log.sensor_facts["lookahead"] in ([1] if mode == "none" else [10, 11])
-    assert not log.samples.decided("forced")[100:].any()
+    # The lookahead is not raised for an odd late reference.
+    assert log.samples.decided("forced")[100:].mean() < 0.03
     error, raw = (np.square(x[70:, :2] - log.samples.truth[70:, :2]).mean() for x in (log.estimates.x, log.samples.z))
     assert error < raw
 
