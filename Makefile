@@ -23,7 +23,7 @@ soak: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m soak
 
 test-namespaces: .venv/.installed-dev
-	$(BIN)/pytest -m namespaces
+	$(BIN)/pytest -n 8 -rP -m namespaces
 
 test-compose:
 	$(COMPOSE) up --build
