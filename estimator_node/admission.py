@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 from common.schemes import scheme_named
 from common.wire.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
-from common.wire.messages import Session
+from common.wire.messages import KINDS_WITH_Y, Session
 from etvbf.arrays import covariance, shaped
 from etvbf.errors import InputError
 from etvbf.models.linear import Model, checked_model
-from etvbf.triggers.rules import RULES
 
 
 class Capacity(NamedTuple):
@@ -41,13 +40,15 @@ def model_of(session: Session) -> Model:
     """The session's model, if all that the session says fits together."""
     if not session.name.isprintable():
         raise InputError("name: must be printable")
+    if not (session.trigger_name or "").isprintable():
+        raise InputError("trigger_name: must be printable")
     if session.step_seconds < SHORTEST_STEP_SECONDS * (1 - 1e-9):
         raise InputError(f"speed: a step must take {SHORTEST_STEP_SECONDS} s or more")
     if session.sent_before >= session.first_step or (session.last_step or session.first_step) < session.first_step:
         raise InputError("first_step: must be above sent_before, and not above last_step")
     model = checked_model(session.F, session.H, session.x0, session.P0)
     n, m = model.size
-    if (session.trigger in RULES) != (session.Y is not None):
+    if (session.trigger in KINDS_WITH_Y) != (session.Y is not None):
         raise InputError("Y: goes with the stochastic and threshold triggers, and only with them")
     if session.Y is not None:
         covariance("Y", session.Y, m)

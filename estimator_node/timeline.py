@@ -20,7 +20,7 @@ from estimator_node.ledger import Ledger
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from etvbf.filters.running import RunningFilter
 from etvbf.limits import MAX_SILENCE
-from etvbf.triggers.rules import scale_at
+from etvbf.triggers.budget import scale_at
 
 FARTHEST_AHEAD = 2 * MAX_SILENCE
 

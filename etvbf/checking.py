@@ -2,6 +2,7 @@
 
 import difflib
 import functools
+import math
 import re
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -16,6 +17,7 @@ Rows = list[list[float]]
 NumberOrRows = float | Rows  # A number stands for that multiple of the identity.
 Positive = Annotated[float, Meta(ge=1e-12, le=1e12)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+Options = dict[str, Any]  # a table whose keys the user's own code gives meaning to
 
 
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
@@ -59,8 +61,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def checked(values: dict[str, Any], section: type[Settings], prefix: str = "") -> Settings:
     """`values` may be nested, or have dotted keys."""
     keys, flat = keys_of(section, prefix), flattened(values)
-    for key in flat:
-        if prefix + key not in keys:
+    for key, value in flat.items():
+        if keys.get(prefix + key) == Options:
+            raise InputError(f"{prefix}{key}: expected a table, as in {prefix}{key}.NAME = VALUE")
+        if keys.get((prefix + key).rpartition(".")[0]) == Options:
+            if not _is_option(value):
+                wanted = "a finite number, text, true or false, or a list of those"
+                raise InputError(f"{prefix}{key}: expected {wanted}, got {value!r:.60}")
+        elif prefix + key not in keys:
             raise InputError(f"{prefix}{key}: unknown key{suggestion(prefix + key, keys)}")
     try:
         return msgspec.convert(nested(flat), section)
@@ -68,6 +76,16 @@ def checked(values: dict[str, Any], section: type[Settings], prefix: str = "") -
         problem, _, path = str(error).rpartition(" - at `$.")
         key = re.split(r"[\[`]", path)[0]
         raise InputError(f"{prefix}{key}: {_in_words(problem, keys[prefix + key])}, got {flat[key]!r:.60}") from None
+
+
+def _is_option(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(map(_is_option, value))
+    return isinstance(value, str) or (isinstance(value, int | float) and abs(value) < _largest(value))
+
+
+def _largest(number: float) -> float:
+    return 2**63 if isinstance(number, int) else math.inf  # as in TOML
 
 
 def _in_words(problem: str, wanted: Any) -> str:

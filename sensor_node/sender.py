@@ -4,7 +4,6 @@ The rule that keeps silence meaningful: a sensor that does not hold the agreed r
 So does one that has been silent for `max_silence` steps, or that has just had no fix. These sends are forced.
 """
 
-import operator
 from typing import Literal
 
 import numpy as np
@@ -13,7 +12,8 @@ from common.schemes import scheme_named
 from common.schemes.base import NO_REFERENCE, Agreed
 from common.settings.keys import Scenario
 from common.wire.messages import Measurement, NoFix, PeerError, Reference, Session
-from etvbf.triggers.rules import RULES, level_after, scale_at
+from etvbf.triggers.budget import level_after
+from etvbf.triggers.running import RunningTrigger
 from sensor_node.lookahead import Lookahead
 
 Decision = Literal["sent", "forced", "unsent", "silent", "no-fix"]
@@ -24,8 +24,6 @@ class Sender:
         self.sent = 0  # the last sequence number
         self.lookahead = Lookahead(1)
         self._scenario, self._draws = scenario, draws
-        self._every = scenario.trigger.every if session.trigger == "periodic" else 1
-        self._Y = np.array(session.Y or 0.0)
         self._level = 0.0
         self.start(session)
 
@@ -34,7 +32,7 @@ class Sender:
         scheme = NO_REFERENCE if session.Y is None else scheme_named(session.feedback)
         self._scheme = scheme.at_sensor(session, self._scenario)
         self._step = self._last_message = session.first_step - 1
-        self._last_measurement = self._step - self._every
+        self._trigger = RunningTrigger(self._scenario.trigger, len(session.H), session.period)
         self._missed, self._in_gap = 0, False
         self.agree(session, reads_silences=True, may_follow_delay=False)
         self.disagree()
@@ -42,7 +40,7 @@ class Sender:
     def agree(self, session: Session, reads_silences: bool, may_follow_delay: bool) -> None:
         """Starts afresh on a session that the estimator has welcomed."""
         self._session, self._is_agreed, self._may_follow_delay = session, True, may_follow_delay
-        self._fires = RULES.get(session.trigger) if reads_silences else None
+        self._silence_is_read = reads_silences and session.Y is not None
         self._scheme.agree(session)
         self.lookahead = Lookahead(session.lookahead)
         self._gap_announced = False
@@ -52,7 +50,7 @@ class Sender:
         self._is_agreed = False
 
     def take(self, reference: Reference) -> None:
-        if not (self._is_agreed and self._fires):
+        if not (self._is_agreed and self._silence_is_read):
             raise PeerError("unexpected", "a reference that was not asked for")
         if self._may_follow_delay:
             self.lookahead.note(self._scheme.answered_step(reference), self._step + 1)
@@ -64,36 +62,40 @@ class Sender:
         zeta = self._draws.random()  # Drawn at every step, so that all settings see the same draws.
         self.lookahead.take_step()
         reference = self._scheme.reference(step, z)
-        if not (self._is_agreed and self._fires):
+        if not (self._is_agreed and self._silence_is_read):
             reference = None
         overdue = step - self._last_message > self._session.max_silence
         if z is None:
             return "no-fix", self._no_fix(step, overdue), None
 
-        decision: Decision
-        if self._fires is None:
-            decision = "sent" if step - self._last_measurement >= self._every else "silent"
-        elif reference is None or self._in_gap:
+        decision = self._ask_trigger(step, z, zeta, reference)
+        if decision == "silent" and overdue:
             decision = "forced"
-        else:
-            error = np.array([*map(operator.sub, z, reference.value)])
-            fires = self._fires(scale_at(reference.level) * float(error.dot(self._Y).dot(error)), len(z), zeta)
-            decision = "sent" if fires else "forced" if overdue else "silent"
         self._in_gap = False
         self._level = level_after(self._level, self._session.rate, samples=1, sends=decision != "silent")
         return decision, None if decision == "silent" else self._measurement(step, z), reference
 
+    def _ask_trigger(self, step: int, z: list[float], zeta: float, reference: Agreed | None) -> Decision:
+        if self._trigger.Y is None:
+            return "sent" if self._trigger.fires(step, z, zeta) else "silent"
+        if not self._silence_is_read:
+            return "sent"
+        if reference is None or self._in_gap:
+            return "forced"
+        return "sent" if self._trigger.fires(step, z, zeta, reference.value, reference.level) else "silent"
+
     def _no_fix(self, step: int, overdue: bool) -> NoFix | None:
         """A trigger's gap is announced at once, or it would pass for a silence. Repeats keep the session alive."""
         self._in_gap = True
-        if overdue or (self._fires and not self._gap_announced):
+        if overdue or (self._silence_is_read and not self._gap_announced):
             self._gap_announced = True
             return NoFix(step, *self._number(step))
         self._missed += 1
         return None
 
     def _measurement(self, step: int, z: list[float]) -> Measurement:
-        self._last_measurement, self._gap_announced = step, False
+        self._trigger.sent(step, z)
+        self._gap_announced = False
         sequence, missed = self._number(step)
         changed = self.lookahead.steps if self.lookahead.steps != self._session.lookahead else 0
         return self._scheme.sending(Measurement(step, sequence, z, None, missed, round(self._level), changed))

@@ -1,6 +1,7 @@
 """What a sensor tells the estimator about itself."""
 
 import secrets
+from typing import Any, get_args
 
 import numpy as np
 from msgspec.structs import replace
@@ -8,9 +9,9 @@ from msgspec.structs import replace
 from common.schemes import scheme_named
 from common.settings.keys import Scenario
 from common.wire.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
-from common.wire.messages import Session
+from common.wire.messages import Session, TriggerKind
 from etvbf.errors import InputError
-from etvbf.triggers.rules import RULES, trigger_matrix
+from etvbf.triggers.running import RunningTrigger
 from sensor_node.sources.base import Source
 
 # A resumed sensor knows its position from its last sample, and little else.
@@ -28,8 +29,9 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
     if source.period / speed < SHORTEST_STEP_SECONDS:
         fastest = source.period / SHORTEST_STEP_SECONDS
         raise InputError(f"--speed: at most {fastest:g} here, as a live step takes 1 ms or more; try `etvbf simulate`")
-    model, trigger = source.model, scenario.trigger
-    Y = trigger_matrix(trigger, len(model.H)) if trigger.kind in RULES else None
+    model = source.model
+    trigger = RunningTrigger(scenario.trigger, len(model.H), source.period)
+    Y = trigger.Y
     feedback = "none" if Y is None else scenario.feedback.mode
     return Session(
         name=name,
@@ -39,11 +41,11 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         H=model.H.tolist(),
         x0=model.x0.tolist(),
         P0=model.P0.tolist(),
-        trigger=trigger.kind,
+        **_trigger_keys(scenario.trigger.kind, trigger),
         Y=None if Y is None else Y.tolist(),
-        rate=trigger.rate,
+        rate=scenario.trigger.rate,
         feedback=feedback,
-        max_silence=max(trigger.max_silence, trigger.every if trigger.kind == "periodic" else 1),
+        max_silence=trigger.max_silence,
         speed=speed,
         last_step=source.last_step,
         offset=source.offset,
@@ -51,6 +53,12 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         start_time=source.start_time,
         **({} if Y is None else scheme_named(feedback).at_sensor.hello_keys(model, Y)),
     )
+
+
+def _trigger_keys(kind: str, trigger: RunningTrigger) -> dict[str, Any]:
+    if kind in get_args(TriggerKind):
+        return {"trigger": kind}
+    return {"trigger": "periodic" if trigger.Y is None else "threshold", "trigger_name": trigger.name[:MAX_NAME_LENGTH]}
 
 
 def resumed(session: Session, next_step: int, sent: int, last_z: list[float] | None) -> Session:

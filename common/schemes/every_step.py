@@ -6,7 +6,7 @@ from common.schemes.base import Agreed, AtEstimator, AtSensor, Scheme, check_len
 from common.wire.limits import MAX_LOOKAHEAD
 from common.wire.messages import Measurement, PeerError, Reference, Session
 from etvbf.arrays import Matrix, Vector
-from etvbf.triggers.rules import level_after
+from etvbf.triggers.budget import level_after
 
 
 class Listener(AtSensor):

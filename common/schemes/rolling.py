@@ -9,7 +9,7 @@ import numpy as np
 from common.schemes.base import Agreed
 from common.wire.messages import Session
 from etvbf.arrays import Matrix, Vector
-from etvbf.triggers.rules import level_after
+from etvbf.triggers.budget import level_after
 
 
 class _Send(NamedTuple):

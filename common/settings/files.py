@@ -13,9 +13,11 @@ from common.settings.vehicle import build_model
 from etvbf.arrays import covariance, shaped
 from etvbf.checking import checked, flattened, keys_of
 from etvbf.errors import InputError
-from etvbf.filters import FILTERS_WITHOUT_TRIGGER, check_filter_name
+from etvbf.filters import FILTERS, FILTERS_WITHOUT_TRIGGER
+from etvbf.plugins import anchored, check_name, check_options
 from etvbf.text import decode_text
-from etvbf.triggers.rules import RULES
+from etvbf.triggers import TRIGGERS
+from etvbf.triggers.running import RunningTrigger
 
 # Found by path, as data: the nodes may not import the package that holds them.
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
@@ -76,7 +78,12 @@ def _read_file(scenario: str) -> Values:
         raise InputError(f"{scenario}: not valid TOML: {error}{hint}") from None
     if isinstance(track := values.get("track.file"), str) and track != "-":
         values["track.file"] = str(path.parent / track)
-    return values
+    return _with_code_found_from(path.parent, values)
+
+
+def _with_code_found_from(folder: Path, values: Values) -> Values:
+    names = {key: name for key in ("filter.name", "trigger.kind") if isinstance(name := values.get(key), str)}
+    return values | {key: anchored(name, folder) for key, name in names.items()}
 
 
 def resolve(values: Values) -> Scenario:
@@ -88,10 +95,10 @@ def resolve(values: Values) -> Scenario:
         values = _link_of(preset) | values
     if isinstance(track := values.get("track.file"), str) and track != "-":
         values["track.file"] = str(Path(track).resolve())
-    scenario = checked(values, Scenario)
+    scenario = checked(_with_code_found_from(Path(), values), Scenario)
     _check_together(scenario)
     if scenario.filter.name in FILTERS_WITHOUT_TRIGGER:
-        always = msgspec.structs.replace(scenario.trigger, kind="always", rate=None)
+        always = msgspec.structs.replace(scenario.trigger, kind="always", rate=None, options={})
         return msgspec.structs.replace(scenario, trigger=always)
     return scenario
 
@@ -105,7 +112,8 @@ def _link_of(preset: Any) -> Values:
 def _check_together(scenario: Scenario) -> None:
     """What no single key's range can tell: shapes, definiteness and keys that exclude each other."""
     filter_, trigger = scenario.filter, scenario.trigger
-    check_filter_name(filter_.name)
+    check_name("filter.name", filter_.name, FILTERS)
+    check_name("trigger.kind", trigger.kind, TRIGGERS)
     n, m = build_model(scenario.model).size
     covariance("filter.r", filter_.r, m)
     covariance("filter.q", filter_.q, n, may_be_singular=True)
@@ -114,8 +122,11 @@ def _check_together(scenario: Scenario) -> None:
     covariance("trigger.y", trigger.y, m)
     if scenario.feedback.gain is not None:
         shaped("feedback.gain", scenario.feedback.gain, (n, m))
-    if trigger.rate is not None and trigger.kind not in RULES:
-        raise InputError(f"trigger.rate: needs a stochastic or threshold trigger, but trigger.kind is {trigger.kind}")
+    # A user's own code is checked where it is run: merely reading a scenario, as a report does, must not run it.
+    if trigger.kind in TRIGGERS:
+        RunningTrigger(trigger, m, scenario.model.period)
+    if filter_.name in FILTERS:
+        check_options("filter.options.", filter_.name, filter_.options, {})
     if trigger.rate is not None and trigger.rate * (trigger.max_silence + 1) < 1:
         raise InputError(f"trigger.rate: {trigger.rate} needs trigger.max_silence of {1 / trigger.rate:.0f} or more")
     if scenario.track.file is not None or scenario.vehicle.kind == "city":

@@ -1,6 +1,6 @@
 """The wire format: each message is one frame holding one msgpack array. docs/protocol.md is its manual."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgpack
 import msgspec
@@ -10,7 +10,6 @@ from common.schemes import FeedbackMode
 from common.settings.keys import Period
 from common.wire import limits
 from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
-from etvbf.triggers.settings import TriggerKind
 
 VERSION = 1
 # Additions to the version. They are used only up to the lower of the two revisions in a hello and its welcome.
@@ -26,6 +25,10 @@ Seconds = Annotated[float, Meta(ge=0, le=1e5)]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
 Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=MAX_STATES)]
+
+# An estimator must know only what a trigger's silence means, so any other trigger goes as the kind that means the same.
+TriggerKind = Literal["stochastic", "threshold", "periodic", "always"]
+KINDS_WITH_Y = ("stochastic", "threshold")
 
 
 class PeerError(Exception):
@@ -60,6 +63,7 @@ class Session(Struct, frozen=True):
     offset: Numbers | None = None
     origin: tuple[Annotated[float, Meta(ge=-90, le=90)], Annotated[float, Meta(ge=-360, le=360)]] | None = None
     start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
+    trigger_name: Annotated[str, Meta(max_length=limits.MAX_NAME_LENGTH)] | None = None  # a label, never loaded
 
     @property
     def step_seconds(self) -> float:

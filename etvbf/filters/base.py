@@ -1,12 +1,13 @@
 """What every filter is given, and what it must keep."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import Parameter
 from typing import Any
 
 from etvbf.arrays import Matrix, Vector
-from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model
+from etvbf.plugins import options_of
 
 BLANK, MEASUREMENT, SILENCE = range(3)
 EVIDENCE_NAMES = ("blank", "measurement", "silence")
@@ -36,6 +37,11 @@ class Estimate:
 class Design:
     """A filter: how it starts, and its one step."""
 
-    start: Callable[[Model, FilterSettings], tuple[Any, Estimate]]  # gives its tuning and first state
+    # A function of the model, the settings and then its own options, that gives its tuning and first state.
+    start: Callable[..., tuple[Any, Estimate]]
     step: Callable[[Any, Any, Evidence], None]  # a kernel of (tuning, state, evidence) that updates the state
     reads_silences: bool = True
+
+    @functools.cached_property
+    def options(self) -> dict[str, Parameter]:
+        return options_of(self.start, skipped=2)

@@ -14,6 +14,7 @@ from etvbf.filters.settings import FilterSettings
 from etvbf.models.linear import Model
 from etvbf.native.compiler import compiled
 from etvbf.native.records import Packed, pack
+from etvbf.plugins import check_options
 
 
 class RunningFilter:
@@ -22,7 +23,8 @@ class RunningFilter:
     def __init__(self, model: Model, settings: FilterSettings) -> None:
         n, m = model.size
         self.design = design_named(settings.name)
-        self.tuning, self.state = map(pack, self.design.start(model, settings))
+        check_options("filter.options.", settings.name, settings.options, self.design.options)
+        self.tuning, self.state = map(pack, self.design.start(model, settings, **settings.options))
         self.description = f"{settings.name} for {n} states and {m} measured"
         self.x = self.state["x"]
         # x, P, R and the iterations, then the weights: all that is logged of a step.

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from etvbf.checking import NumberOrRows, Positive, Section, Share
+from etvbf.checking import NumberOrRows, Options, Positive, Section, Share
 
 
 class FilterSettings(Section, frozen=True):
@@ -21,3 +21,4 @@ class FilterSettings(Section, frozen=True):
     tau: Positive = 3.0
     tolerance: Share = 1e-8
     max_iterations: Annotated[int, Meta(ge=1, le=1000)] = 50
+    options: Options = field(default_factory=dict)

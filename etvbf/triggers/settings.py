@@ -1,19 +1,18 @@
 """The `trigger.*` keys. The defaults are the paper's."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, field
 
-from etvbf.checking import NumberOrRows, Positive, Section
+from etvbf.checking import NumberOrRows, Options, Positive, Section
 from etvbf.limits import MAX_SILENCE
-
-TriggerKind = Literal["stochastic", "threshold", "periodic", "always"]
 
 
 class TriggerSettings(Section, frozen=True):
-    kind: TriggerKind = "stochastic"
+    kind: str = "stochastic"
     y: NumberOrRows = 0.015
     radius: Positive = 15.0
     every: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] = 2
     rate: Annotated[float, Meta(gt=0, lt=1)] | None = None
     max_silence: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] = 50
+    options: Options = field(default_factory=dict)

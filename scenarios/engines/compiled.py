@@ -27,7 +27,10 @@ from etvbf.filters.running import RunningFilter, empty_evidence
 from etvbf.native.compiler import compiled, kernel
 from etvbf.native.linalg import inverse, with_item
 from etvbf.native.records import pack
-from etvbf.triggers.rules import RULES, stochastic_fires, threshold_fires
+from etvbf.triggers import TRIGGERS
+from etvbf.triggers.base import SurpriseTrigger
+from etvbf.triggers.periodic import Always
+from etvbf.triggers.running import RunningTrigger
 from scenarios.engines.link import is_perfect
 from scenarios.engines.virtual import Trial
 from scenarios.results.scoring import COUNTS, Tally, added, billed
@@ -35,14 +38,10 @@ from sensor_node.sources.simulated import Trajectories
 
 CHUNK_STEPS = 50_000  # over all the trials that are in memory at once
 LONGEST_TRIAL = 2_000_000
-STOCHASTIC, THRESHOLD, PERIODIC = range(3)
 SENT, FORCED, SQUARED_ERROR, POSITION_ERROR, NEES, ITERATIONS = range(6)
 
 # Two threads that draw at once pass the GIL to and fro. In turns, one draws while the others filter.
 _drawing = threading.Lock()
-
-kernel(stochastic_fires)
-kernel(threshold_fires)
 
 
 @dataclasses.dataclass
@@ -51,7 +50,7 @@ class Sending:
     H: Matrix
     Y: Matrix
     spread: Matrix  # Y⁻¹
-    kind: int
+    silent_kind: int  # the evidence that a silence is: SILENCE, or BLANK for a trigger with no Y
     longest_silence: int  # A periodic sender is one that never fires, and has this as its limit.
 
 
@@ -65,15 +64,23 @@ class Draws(NamedTuple):
 
 
 def applies_to(scenario: Scenario) -> bool:
-    trigger, feedback = scenario.trigger, scenario.feedback
-    is_papers_loop = feedback.mode == "every-step" and feedback.lookahead in (None, 1) and trigger.rate is None
+    if scenario.trigger.kind not in TRIGGERS:
+        return False
+    running, feedback = _trigger_of(scenario), scenario.feedback
+    is_papers_loop = feedback.mode == "every-step" and feedback.lookahead in (None, 1) and not scenario.trigger.rate
     return (
         scenario.track.file is None
         and scenario.vehicle.kind == "model"
         and (scenario.steps or PAPER_STEPS) <= LONGEST_TRIAL
         and is_perfect(scenario.link)
-        and (is_papers_loop or trigger.kind not in RULES)
+        and isinstance(running.trigger, SurpriseTrigger)
+        and (is_papers_loop or running.Y is None)
     )
+
+
+def _trigger_of(scenario: Scenario) -> RunningTrigger:
+    H = scenario.model.H
+    return RunningTrigger(scenario.trigger, 2 if H is None else len(H), scenario.model.period)
 
 
 @kernel
@@ -84,17 +91,13 @@ def vector_at(values: Matrix, trial: int, k: int, like: Vector) -> Vector:
 
 
 @kernel
-def observe(sending: Sending, evidence: Evidence, reference: Vector, z: Vector, zeta: float, silence: int) -> bool:
+def observe(sending: Sending, evidence: Evidence, reference: Vector, z: Vector, limit: float, silence: int) -> bool:
     """Sets the step's evidence as the sensor and the track would. Says whether the send was forced."""
-    fires, surprise = False, float((z - reference) @ sending.Y @ (z - reference))
-    if sending.kind == STOCHASTIC:
-        fires = stochastic_fires(surprise, len(z), zeta)
-    elif sending.kind == THRESHOLD:
-        fires = threshold_fires(surprise, len(z), zeta)
+    fires = float((z - reference) @ sending.Y @ (z - reference)) > limit
     if fires or silence >= sending.longest_silence:
         evidence.kind, evidence.value, evidence.spread = MEASUREMENT, z, 0.0 * sending.spread
-        return not fires and sending.kind != PERIODIC
-    evidence.kind = BLANK if sending.kind == PERIODIC else SILENCE
+        return not fires and sending.silent_kind == SILENCE
+    evidence.kind = sending.silent_kind
     evidence.value, evidence.spread = reference, sending.spread
     return False
 
@@ -108,18 +111,19 @@ def _loop_over(step: Callable[..., None]) -> Callable[..., None]:
         sending: Sending,
         memory: Matrix,
         draws: Draws,
+        limits: Matrix,
         out: Matrix,
     ) -> None:
         """`state` lives in the first row of `memory`. Each later row is a trial's first state."""
-        _, truth, measurements, zeta = draws
+        _, truth, measurements, _ = draws
         H = sending.H
         for trial in range(len(out)):
             for i in range(memory.shape[1]):
                 memory[0, i] = memory[trial + 1, i]
-            silence = int(sending.longest_silence) if sending.kind == PERIODIC else 0
+            silence = int(sending.longest_silence) if sending.silent_kind == BLANK else 0
             for k in range(out.shape[1]):
                 z = vector_at(measurements, trial, k, evidence.value)
-                forced = observe(sending, evidence, H @ sending.F @ state.x, z, zeta[trial, k], silence)
+                forced = observe(sending, evidence, H @ sending.F @ state.x, z, limits[trial, k], silence)
                 silence = 0 if evidence.kind == MEASUREMENT else silence + 1
                 step(tuning, state, evidence)
 
@@ -149,11 +153,13 @@ class Experiment:
         session, model = trial.session, trial.source.model
         self._session, self._model, self._settings = session, model, scenario.filter
         self._filter = RunningFilter(model, scenario.filter)
-        self._feeds_back = session.Y is not None and self._filter.design.reads_silences
-        Y = np.array(session.Y if self._feeds_back else np.eye(len(model.H)))
-        kind, longest = STOCHASTIC if session.trigger == "stochastic" else THRESHOLD, session.max_silence
-        if not self._feeds_back:
-            kind, longest = PERIODIC, scenario.trigger.every - 1 if session.trigger == "periodic" else 0
+        running = _trigger_of(scenario)
+        if running.Y is not None and not self._filter.design.reads_silences:
+            running = RunningTrigger(scenario.trigger, len(model.H), scenario.model.period, Always())
+        assert isinstance(running.trigger, SurpriseTrigger)
+        self._limits, self._feeds_back = running.trigger.limits, running.Y is not None
+        Y = np.eye(len(model.H)) if running.Y is None else running.Y
+        kind, longest = (SILENCE, running.max_silence) if self._feeds_back else (BLANK, running.interval - 1)
         self._sending = pack(Sending(model.F, model.H, Y, np.linalg.inv(Y), kind, longest))
         self._formalities = formalities(session)
         self._baseline = Baseline(session, PLAIN).after(session.last_step or 0)
@@ -191,6 +197,7 @@ class Experiment:
             self._sending,
             memory,
             draws,
+            self._limits(draws.zeta, len(self._model.H)),
             out,
         )
         self._loop = self._loop or compiled(

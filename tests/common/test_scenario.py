@@ -1,5 +1,6 @@
 import re
 import tomllib
+from pathlib import Path
 
 import msgspec
 import pytest
@@ -38,6 +39,11 @@ TWO_STATES = ("model.F=[[1,1],[0,1]]", "model.H=[[1,0]]", "model.R=1")
         (["vehicle.kind=city", "filter.name=known-noise"], "known-noise needs the true noise"),
         (["format=99"], "from a later release"),
         (["link.preset=pigeon"], "link.preset: expected a built-in scenario"),
+        (["trigger.kind=stochastik"], "did you mean stochastic?"),
+        (["trigger.options.y=1"], "trigger.options.y: stochastic has no such option"),
+        (["filter.options.fading=1"], "filter.options.fading: etvbf has no such option"),
+        (["filter.options=1"], "filter.options: expected a table"),
+        (["filter.name=a.py:A", "filter.options.fading=[nan]"], "filter.options.fading: expected a finite number"),
         (["steps"], "expected KEY=VALUE"),
     ],
 )
@@ -77,6 +83,18 @@ def test_a_track_in_a_file_is_found_beside_it_and_runs_to_its_end(tmp_path):
     assert scenario("steps=20", track="drive.csv").steps == 20
 
 
+def test_code_in_a_file_is_found_beside_it_with_its_options_and_is_not_run(tmp_path):
+    (tmp_path / "own.py").write_text("raise SystemExit")
+    (file := tmp_path / "own.toml").write_text('filter.name = "own.py:F"\ntrigger = {kind = "own.py:T", options.n = 2}')
+    original = scenario("filter.options.fading=1.5", "trigger.options.words=['a', 'b']", name=str(file))
+    assert (original.filter.name, original.trigger.kind) == (f"{tmp_path}/own.py:F", f"{tmp_path}/own.py:T")
+    assert (original.filter.options, original.trigger.options) == ({"fading": 1.5}, {"n": 2, "words": ["a", "b"]})
+    (elsewhere := tmp_path / "results").mkdir()
+    (elsewhere / "scenario.toml").write_text(to_toml(original))
+    assert scenario(name=str(elsewhere / "scenario.toml")) == original
+    assert scenario("trigger.kind=own.py:T").trigger.kind == f"{Path.cwd()}/own.py:T"
+
+
 def test_text_keys_stay_text():
     assert scenario("track.vehicle=0471").track.vehicle == "0471"
 
@@ -93,5 +111,6 @@ def test_a_preset_gives_its_link_and_yields_to_other_keys():
 def test_every_key_is_documented():
     docs = (ROOT / "docs/scenarios.md").read_text() + (ROOT / "docs/tracks.md").read_text()
     own_keys = [key for key in keys_of(Scenario) if not key.startswith(("link.up.", "link.down."))]
+    own_keys = [key for key in own_keys if not key.endswith(".options")]
     assert [key for key in own_keys if f"`{key}`" not in docs] == []
     assert tomllib.loads(to_toml(scenario()))["format"] == 1

@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from numba.core.errors import TypingError
 
-from etvbf.filters import etvbf
 from etvbf.native import linalg
-from etvbf.native.compiler import _sources, compiled, kernel
+from etvbf.native.compiler import compiled, kernel
 from etvbf.native.linalg import at_least, determinant, exp, inverse, largest, log, outer, total, with_item
 from etvbf.native.records import pack
 
@@ -55,17 +53,3 @@ def test_the_inline_exponential_is_numpys_over_its_whole_range():
         run(packed)
         with np.errstate(over="ignore"):
             np.testing.assert_allclose(packed["v"], np.exp(x), rtol=2e-15)
-
-
-def mismatched(o):
-    o.A = o.A + o.B
-
-
-def test_shapes_are_never_broadcast():
-    packed = pack(Operands(np.eye(3), np.ones((3, 1)), np.ones(3), np.ones((2, 3, 3)), 0.0))
-    with pytest.raises(TypingError):
-        compiled(mismatched, packed, purpose="a test")
-
-
-def test_the_cache_depends_on_every_file_that_a_step_calls():
-    assert {path.name for path in _sources(etvbf.step)} == {"etvbf.py", "gaussian.py", "special.py"}

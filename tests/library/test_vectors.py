@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from estimator_node import Filter
-from etvbf.triggers.rules import stochastic_fires
+from etvbf.triggers.running import RunningTrigger
+from etvbf.triggers.settings import TriggerSettings
 
 VECTORS = sorted((Path(__file__).parents[1] / "vectors").glob("*.json"))
 KEYS = {
@@ -51,8 +52,8 @@ def test_every_step_matches(path):
 def test_the_trigger_makes_the_same_decisions_in_closed_loop(path):
     vector = json.loads(path.read_text())
     estimator, Y = filter_for(vector), np.array(vector["settings"]["Y"])
-    for step in vector["steps"]:
-        error = step["z"] - estimator.predicted_measurement
-        fires = stochastic_fires(error @ Y @ error, len(error), step["zeta"])
+    trigger = RunningTrigger(TriggerSettings(y=Y.tolist()), len(Y), 1.0)
+    for k, step in enumerate(vector["steps"], 1):
+        fires = trigger.fires(k, step["z"], step["zeta"], estimator.predicted_measurement)
         assert fires == (step["evidence"]["kind"] == "measurement")
         apply(estimator, step["evidence"], Y)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from estimator_node.timeline import Timeline
 from etvbf.filters.base import SILENCE
-from etvbf.triggers.rules import scale_at
+from etvbf.triggers.budget import scale_at
 from scenarios.engines.virtual import Trial, run_in_memory
 from tests.support import scenario, simulated, write_track
 

@@ -65,7 +65,7 @@ def _overview(summary: dict[str, Any], note: str) -> Section:
 def _setting(run: RunLog, summary: dict[str, Any]) -> str:
     first = run.sessions[0]
     words = f"Filter: {summary['filter']}. " if summary["filter"] else ""
-    words += f"Trigger: {first.session.trigger}. Feedback: {first.session.feedback}. "
+    words += f"Trigger: {first.session.trigger_name or first.session.trigger}. Feedback: {first.session.feedback}. "
     return words + f"Bytes counted by the {summary['counted_by']}; the baseline is always modelled."
 
 

@@ -1,0 +1,43 @@
+"""Triggers on the distance from a sample to its reference."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from etvbf.arrays import Matrix, covariance
+from etvbf.checking import NumberOrRows
+from etvbf.triggers.base import Sample, SurpriseTrigger
+
+
+@dataclass
+class Stochastic(SurpriseTrigger):
+    """The paper's rule: silent with chance exp(−½ eᵀ Y e). Its silence is exactly Gaussian."""
+
+    y: NumberOrRows
+
+    def silence(self, m: int) -> Matrix:
+        return covariance("trigger.y", self.y, m)
+
+    def fires(self, sample: Sample) -> bool:
+        return sample.zeta > math.exp(-0.5 * sample.surprise)
+
+    def limits(self, zeta: Matrix, m: int) -> Matrix:
+        with np.errstate(divide="ignore"):
+            return -2.0 * np.log(zeta)
+
+
+@dataclass
+class Threshold(SurpriseTrigger):
+    """Fires when ‖e‖ > radius. Y⁻¹ is the covariance of a point spread evenly over that ball."""
+
+    radius: float
+
+    def silence(self, m: int) -> Matrix:
+        return (m + 2) / self.radius**2 * np.eye(m)
+
+    def fires(self, sample: Sample) -> bool:
+        return sample.surprise > len(sample.z) + 2
+
+    def limits(self, zeta: Matrix, m: int) -> Matrix:
+        return np.full_like(zeta, m + 2)

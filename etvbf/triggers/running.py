@@ -1,0 +1,85 @@
+"""A trigger at work in one sensor."""
+
+import inspect
+import math
+import operator
+from collections.abc import Sequence
+
+import numpy as np
+
+from etvbf.arrays import covariance
+from etvbf.errors import InputError
+from etvbf.limits import MAX_SILENCE
+from etvbf.plugins import check_options, fault, load, options_of
+from etvbf.triggers import TRIGGERS
+from etvbf.triggers.base import Sample, Trigger
+from etvbf.triggers.budget import scale_at
+from etvbf.triggers.settings import TriggerSettings
+
+
+class RunningTrigger:
+    """Shows the trigger each sample, and tells it of each send. It has state, so each sensor makes its own.
+
+    All that an estimator needs of it is data: `name`, `Y` and `max_silence`.
+    """
+
+    def __init__(self, settings: TriggerSettings, m: int, period: float, trigger: Trigger | None = None) -> None:
+        """`trigger` takes the place of the one that the settings name."""
+        self.name = type(trigger).__name__ if trigger else settings.kind.rpartition(":")[2]  # with no path in it
+        try:
+            self.trigger = trigger or _trigger_named(settings)
+            Y, self.interval = self.trigger.silence(m), self.trigger.interval(period)
+        except InputError:
+            raise
+        except Exception as error:
+            raise self._failure(error) from error
+        self.Y = None if Y is None else covariance(f"the Y of the trigger {self.name}", Y, m)
+        self.max_silence = min(max(settings.max_silence, self.interval), MAX_SILENCE)
+        if settings.rate is not None and self.Y is None:
+            needed = "a stochastic or threshold trigger, or another with a Y"
+            raise InputError(f"trigger.rate: needs {needed}, but trigger.kind is {self.name}")
+        self._period = period
+        self._last_z: Sequence[float] | None = None
+        self._last_step = 0
+
+    def fires(
+        self, step: int, z: Sequence[float], zeta: float, reference: Sequence[float] | None = None, level: int = 0
+    ) -> bool:
+        """A trigger with a Y needs the reference, and the rate budget's level that came with it."""
+        waited = step - self._last_step
+        sample = Sample(step, step * self._period, z, self._last_z, waited, waited * self._period, zeta)
+        if self.Y is not None:
+            assert reference is not None
+            sample.error = error = np.array([*map(operator.sub, z, reference)])
+            sample.surprise = float(error.dot(self.Y).dot(error))
+            if level:
+                scale = scale_at(level)
+                error *= math.sqrt(scale)
+                sample.surprise *= scale
+        try:
+            return bool(self.trigger.fires(sample))
+        except Exception as failure:
+            raise self._failure(failure) from failure
+
+    def sent(self, step: int, z: Sequence[float]) -> None:
+        """Call it for every send, forced ones too."""
+        self._last_step, self._last_z = step, z
+        try:
+            self.trigger.sent(z)
+        except Exception as error:
+            raise self._failure(error) from error
+
+    def _failure(self, error: Exception) -> InputError:
+        return InputError(f"the trigger {self.name} failed: {fault(error)}")
+
+
+def _trigger_named(settings: TriggerSettings) -> Trigger:
+    kind = load("trigger.kind", settings.kind, TRIGGERS)
+    if not (isinstance(kind, type) and issubclass(kind, Trigger)) or inspect.isabstract(kind):
+        raise InputError(f"trigger.kind: {settings.kind} is not a subclass of etvbf.Trigger with a method `fires`")
+    options, keys = options_of(kind), {}
+    if settings.kind in TRIGGERS:  # Some of their parameters have keys of their own, such as `trigger.y`.
+        keys = {key: getattr(settings, key) for key in options if hasattr(settings, key)}
+        options = {key: option for key, option in options.items() if key not in keys}
+    check_options("trigger.options.", settings.kind, settings.options, options)
+    return kind(**keys, **settings.options)
