@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 import msgspec
 import tomli_w
+from msgspec.structs import replace
 
 from common.settings.keys import FORMAT, Scenario
 from common.settings.vehicle import build_model
@@ -97,9 +98,13 @@ def resolve(values: Values) -> Scenario:
         values["track.file"] = str(Path(track).resolve())
     scenario = checked(_with_code_found_from(Path(), values), Scenario)
     _check_together(scenario)
+    trigger = scenario.trigger
+    if scenario.filter.at == "sensor":
+        # The paper's trigger is random so that a filter can read its silences, and here none has to.
+        trigger = replace(trigger, kind="threshold") if trigger.kind == "stochastic" else trigger
+        return replace(scenario, trigger=trigger, feedback=replace(scenario.feedback, mode="none"))
     if scenario.filter.name in FILTERS_WITHOUT_TRIGGER:
-        always = msgspec.structs.replace(scenario.trigger, kind="always", rate=None, options={})
-        return msgspec.structs.replace(scenario, trigger=always)
+        return replace(scenario, trigger=replace(trigger, kind="always", rate=None, options={}))
     return scenario
 
 

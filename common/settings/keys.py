@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 
 from common.schemes import FeedbackMode
-from common.wire.limits import MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_STEP
+from common.wire.limits import MAX_BACKFILL_STEPS, MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_STEP
 from etvbf.checking import NumberOrRows, Positive, Rows, Section, Share
 from etvbf.filters.settings import FilterSettings
 from etvbf.tracks.settings import TrackSettings
@@ -35,6 +35,7 @@ class ModelSettings(Section, frozen=True):
     Q_swing: Swing | None = None
     R_swing: Swing | None = None
     swing_steps: Positive = 500.0
+    shared_error: Annotated[float, Meta(ge=0, le=1e6)] | None = None
 
 
 class VehicleSettings(Section, frozen=True):
@@ -45,6 +46,12 @@ class FeedbackSettings(Section, frozen=True):
     mode: FeedbackMode = "every-step"
     lookahead: Annotated[int, Meta(ge=1, le=MAX_LOOKAHEAD)] | None = None
     gain: Rows | None = None
+
+
+class DeliverySettings(Section, frozen=True):
+    compact: bool | None = None  # By default, only with the filter on the sensor.
+    acknowledge: bool = False
+    backfill: Annotated[int, Meta(ge=0, le=MAX_BACKFILL_STEPS)] = 0
 
 
 class EstimatorSettings(Section, frozen=True):
@@ -69,6 +76,7 @@ class DirectionSettings(Section, frozen=True):
 
 class LinkSettings(Section, frozen=True):
     preset: str | None = None  # Replaced by the keys it stands for when a scenario is resolved.
+    transport: Literal["tcp", "udp"] = "tcp"
     loss: Share = 0.0
     burst: Burst = 1.0
     delay: Seconds = 0.0
@@ -91,5 +99,6 @@ class Scenario(Section, frozen=True):
     filter: FilterSettings = FilterSettings()
     trigger: TriggerSettings = TriggerSettings()
     feedback: FeedbackSettings = FeedbackSettings()
+    delivery: DeliverySettings = DeliverySettings()
     estimator: EstimatorSettings = EstimatorSettings()
     link: LinkSettings = LinkSettings()

@@ -1,6 +1,6 @@
 """The `filter.*` keys. The defaults are the paper's."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
@@ -9,6 +9,7 @@ from etvbf.checking import NumberOrRows, Options, Positive, Section, Share
 
 class FilterSettings(Section, frozen=True):
     name: str = "etvbf"
+    at: Literal["estimator", "sensor"] = "estimator"
     r: NumberOrRows = 150.0
     r_dof: Positive = 5.0
     rho: Annotated[float, Meta(gt=0, le=1)] = 0.997
