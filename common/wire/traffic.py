@@ -1,8 +1,9 @@
-"""Counts bytes at three levels: msgpack payload, all that TCP carried, and that plus packet headers."""
+"""Counts bytes at three levels: the messages, all that TCP or UDP carried, and that plus packet headers."""
 
 from typing import Any, NamedTuple, Protocol
 
 IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 52, 72  # with TCP's, and its timestamps
+TOKEN_BYTES, SIGNAL_BYTES = 4, 6  # over UDP: before each message up, and to ask for that token or give it
 
 
 class Traffic(NamedTuple):
@@ -10,7 +11,7 @@ class Traffic(NamedTuple):
 
     messages: Any = 0
     payload_bytes: Any = 0
-    tcp_bytes: Any = 0
+    tcp_bytes: Any = 0  # Over UDP, what the datagrams held.
     wire_bytes: Any = 0
 
     def plus(self, other: "Traffic") -> "Traffic":
@@ -18,20 +19,38 @@ class Traffic(NamedTuple):
 
 
 class Transport(NamedTuple):
-    """What ZMTP and TCP add, as measured on Linux. Pairs are (up, down)."""
+    """What a way of carrying messages adds to them; for ZeroMQ, as measured on Linux. Pairs are (up, down)."""
 
-    framing: int
+    framing: int  # for each message up
+    framing_down: int
     handshake_bytes: tuple[int, int]
-    handshake_segments: tuple[int, int]  # opening, greeting and closing
+    handshake_packets: tuple[int, int]  # opening, greeting and closing
+    name: str = "tcp"  # as in `link.transport`
+    has_keys: bool = False
     header_bytes: int = IPV4_HEADER_BYTES
 
+    @property
+    def is_stream(self) -> bool:
+        """TCP acknowledges each packet, and ZeroMQ gives a long message a longer frame."""
+        return self.name == "tcp"
 
-PLAIN = Transport(2, (107, 107), (7, 6))
-CURVE = Transport(35, (567, 301), (8, 7))
+    def over_ipv6(self) -> "Transport":
+        return self._replace(header_bytes=self.header_bytes + IPV6_HEADER_BYTES - IPV4_HEADER_BYTES)
+
+    def unanswered(self, count: Any, payload: Any) -> tuple[Traffic, Traffic]:
+        """Up and down, for `count` short messages up, of `payload` bytes in all, that get no reply."""
+        carried, headers = payload + count * self.framing, count * self.header_bytes
+        return Traffic(count, payload, carried, carried + headers), Traffic(wire_bytes=headers * self.is_stream)
 
 
-def transport_for(has_keys: bool, header_bytes: int = IPV4_HEADER_BYTES) -> Transport:
-    return (CURVE if has_keys else PLAIN)._replace(header_bytes=header_bytes)
+PLAIN = Transport(2, 2, (107, 107), (7, 6))
+CURVE = Transport(35, 35, (567, 301), (8, 7), has_keys=True)
+UDP = Transport(TOKEN_BYTES, 0, (SIGNAL_BYTES, SIGNAL_BYTES), (1, 1), "udp", header_bytes=28)
+
+
+def transport_for(has_keys: bool = False, header_bytes: int | None = None, name: str = "tcp") -> Transport:
+    transport = UDP if name == "udp" else CURVE if has_keys else PLAIN
+    return transport._replace(header_bytes=header_bytes or transport.header_bytes)
 
 
 # The sensor answers a pong and a welcome at once, and those answers carry the ACKs.
@@ -40,7 +59,7 @@ _PROMPT_ANSWERS_UP = 2
 
 class Counters(Protocol):
     def read(self) -> tuple[int, int, int, int] | None:
-        """TCP bytes and wire bytes received, then sent; None where the kernel does not tell."""
+        """Carried bytes and wire bytes received, then sent; None where the kernel does not tell."""
 
 
 class Flow:
@@ -79,7 +98,7 @@ class Meter:
         return Traffic(up.messages, up.payload, *ups), Traffic(down.messages, down.payload, *downs)
 
     def modelled(self) -> tuple[Traffic, Traffic]:
-        """A message is one segment, and costs a bare ACK the other way unless a prompt reply carries it."""
+        """A message is one packet. Over TCP it costs a bare ACK the other way, unless a prompt reply carries it."""
         unanswered_down = self.down.messages - _PROMPT_ANSWERS_UP
         return (
             self._direction(0, self.up, unanswered_down * (unanswered_down > 0)),
@@ -91,10 +110,13 @@ class Meter:
         return int(up.wire_bytes + down.wire_bytes)
 
     def _direction(self, index: int, flow: Flow, bare_acks: Any) -> Traffic:
-        framing, handshake_bytes, handshake_segments, header_bytes = self.transport
-        tcp = handshake_bytes[index] + flow.payload + framing * flow.messages + 7 * flow.long_frames
-        segments = handshake_segments[index] + flow.messages + bare_acks
-        return Traffic(flow.messages, flow.payload, tcp, tcp + header_bytes * segments)
+        transport = self.transport
+        framing = transport.framing_down if index else transport.framing
+        carried = transport.handshake_bytes[index] + flow.payload + framing * flow.messages
+        packets = transport.handshake_packets[index] + flow.messages
+        if transport.is_stream:
+            carried, packets = carried + 7 * flow.long_frames, packets + bare_acks
+        return Traffic(flow.messages, flow.payload, carried, carried + transport.header_bytes * packets)
 
 
 _WIDENINGS = ((127, 1), (255, 1), (65_535, 2), (2**32 - 1, 4))
