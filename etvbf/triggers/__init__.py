@@ -5,4 +5,5 @@ TRIGGERS = {
     "threshold": "etvbf.triggers.innovation:Threshold",
     "periodic": "etvbf.triggers.periodic:Periodic",
     "always": "etvbf.triggers.periodic:Always",
+    "tracker": "etvbf.triggers.tracker:Tracker",
 }

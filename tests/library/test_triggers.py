@@ -108,4 +108,4 @@ def test_the_limits_for_compiled_loops_decide_as_the_trigger_does(kind):
 def test_a_periodic_trigger_sends_first_and_then_at_its_interval():
     assert sends(RunningTrigger(TriggerSettings(kind="periodic", every=3), 1, 1.0), [0.0] * 8) == [1, 4, 7]
     assert RunningTrigger(TriggerSettings(kind="periodic", every=70), 1, 1.0).max_silence == 70
-    assert [RunningTrigger(TriggerSettings(kind=kind), 1, 1.0).name for kind in TRIGGERS] == list(TRIGGERS)
+    assert [RunningTrigger(TriggerSettings(kind=kind), 2, 1.0).name for kind in TRIGGERS] == list(TRIGGERS)
