@@ -9,9 +9,12 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from rich.console import Console
@@ -63,24 +66,48 @@ def evaluate(
     by_step: bool = False,
 ) -> list[list[Tally]]:
     """The tally of each batch of each scenario. Trial i has the same random numbers in all of them."""
-    done = dict(journal.done) if journal else {}
-    tasks = [task for task in _tasks(scenarios, trials) if not all((p, task.batch) in done for p in task.points)]
-    steps = check(scenarios, compile_here=workers.scheduler is None)
-    console = Console(stderr=True)
-    with (
-        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
-        _submitter(workers, steps * trials) as submit,
-    ):
-        bar = progress.add_task("simulating", total=sum(len(task.points) for task in tasks))
-        pending = {submit(task)(run_task, [scenarios[p] for p in task.points], task, by_step): task for task in tasks}
+    with pool_for(scenarios, trials, workers) as pool:
+        return pool.evaluate(scenarios, trials, journal, by_step=by_step)
+
+
+class Pool(NamedTuple):
+    """Workers that stay up, for a study that decides what to try as it goes."""
+
+    submitter: Callable[[Task], Callable[..., futures.Future[Any]]]
+    progress: Progress
+
+    def evaluate(
+        self, scenarios: Sequence[Scenario], trials: int, journal: Journal | None = None, *, by_step: bool = False
+    ) -> list[list[Tally]]:
+        done = dict(journal.done) if journal else {}
+        tasks = [task for task in _tasks(scenarios, trials) if not all((p, task.batch) in done for p in task.points)]
+        bar = self.progress.add_task("simulating", total=sum(len(task.points) for task in tasks))
+        pending = {
+            self.submitter(task)(run_task, [scenarios[p] for p in task.points], task, by_step): task for task in tasks
+        }
         for future in futures.as_completed(pending):
             task = pending.pop(future)
             for point, tally in zip(task.points, future.result(), strict=True):
                 done[point, task.batch] = tally
                 if journal:
                     journal.add(point, task.batch, tally)
-            progress.advance(bar, len(task.points))
-    return [[done[point, batch] for batch in range(min(trials, BATCHES))] for point in range(len(scenarios))]
+            self.progress.advance(bar, len(task.points))
+        self.progress.remove_task(bar)
+        return [[done[point, batch] for batch in range(min(trials, BATCHES))] for point in range(len(scenarios))]
+
+
+@contextlib.contextmanager
+def pool_for(scenarios: Sequence[Scenario], trials: int, workers: Workers) -> Iterator[Pool]:
+    """Checks the scenarios, and starts the workers that so many trials of them are worth."""
+    steps = check(scenarios, compile_here=workers.scheduler is None)
+    # A worker process does not run the user's script, so it could not find what that defines.
+    is_in_script = any(name.startswith("__main__:") for s in scenarios for name in (s.filter.name, s.trigger.kind))
+    console = Console(stderr=True)
+    with (
+        Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
+        _submitter(workers, 0 if is_in_script else steps * trials) as submitter,
+    ):
+        yield Pool(submitter, progress)
 
 
 def check(scenarios: Sequence[Scenario], compile_here: bool = False) -> int:
@@ -118,7 +145,7 @@ def _submitter(workers: Workers, virtual_steps: int) -> Iterator[Callable[[Task]
     threads = futures.ThreadPoolExecutor(count)
     interpreters: futures.Executor = futures.ThreadPoolExecutor(1)
     if count > 1 and virtual_steps > STEPS_WORTH_PROCESSES:
-        interpreters = futures.ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+        interpreters = futures.ProcessPoolExecutor(count, _Context(), _follow_parent)
     others = set(multiprocessing.active_children())
     try:
         yield lambda task: (threads if task.is_compiled else interpreters).submit
@@ -129,6 +156,20 @@ def _submitter(workers: Workers, virtual_steps: int) -> Iterator[Callable[[Task]
             executor.shutdown(wait=False, cancel_futures=True)
         for worker in set(multiprocessing.active_children()) - others:
             worker.terminate()
+
+
+class _Process(SpawnProcess):
+    def start(self) -> None:
+        """Starts it with no main module to import, or a script with no `__name__` guard would run again in it."""
+        main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = main
+
+
+class _Context(SpawnContext):
+    Process = _Process
 
 
 def _follow_parent() -> None:

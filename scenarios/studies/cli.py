@@ -12,11 +12,14 @@ from common import commands
 if TYPE_CHECKING:
     from scenarios.engines.workers import Workers
 
+MOST_TRIALS = 10**8
+MOST_CORES = 1024
+
 
 def trials_option(default: int | None, shown: str | bool = True) -> Callable[[commands.Command], commands.Command]:
     return click.option(
         "--trials",
-        type=click.IntRange(1, 10**8),
+        type=click.IntRange(1, MOST_TRIALS),
         default=default,
         show_default=shown,
         metavar="N",
@@ -25,7 +28,9 @@ def trials_option(default: int | None, shown: str | bool = True) -> Callable[[co
 
 
 def workers_options(command: commands.Command) -> commands.Command:
-    count = click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Cores to use.  [default: all]")
+    count = click.option(
+        "--workers", type=click.IntRange(1, MOST_CORES), metavar="N", help="Cores to use.  [default: all]"
+    )
     scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     return count(scheduler(commands.results_options(command)))
 
