@@ -108,6 +108,8 @@ def _read_lines(lines: Iterator[str], reading: Reading) -> Iterator[Fix]:
         if plt.TITLE.match(line) and not search.header:
             reading.format = "PLT"
             return plt.read_plt(chain([line], lines), reading)
+        if _follows_a_comment(seen) and not gpsd.REPORT.search(line):
+            raise reading.error("this JSON starts with a comment or a code fence; remove the lines that are not JSON")
         size += len(line)
         if not search.header and (report := gpsd.REPORT.search(line)):
             has_reports = True  # gpsd greets in JSON even when NMEA is to follow
@@ -121,6 +123,10 @@ def _read_lines(lines: Iterator[str], reading: Reading) -> Iterator[Fix]:
         return gpsd.read_gpsd_lines(chain(seen, lines), reading)
     reading.format = "CSV"
     return read_csv(search.result(seen), chain(seen, lines), reading)
+
+
+def _follows_a_comment(lines: list[str]) -> bool:
+    return len(lines) == 2 and lines[0].startswith(("//", "```")) and lines[1].lstrip().startswith(("{", "[{", "[\n"))
 
 
 def _usable(fixes: Iterable[Fix], reading: Reading) -> Iterator[Fix]:

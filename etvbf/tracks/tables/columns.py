@@ -11,7 +11,9 @@ from etvbf.tracks.reading import Reading, listing
 Row = list[str]
 
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[A-Za-z]{3})(?=E\d)")
-_PREFIX = re.compile(r"\b(gps|gnss|utc|unix|epoch|local|system|true|pos)(?=time|date|lat|lon|lng|[xy]\b)")
+_PREFIX = re.compile(
+    r"\b(gps|gnss|utc|unix|epoch|local|system|true|pos|fix|device|server)(?=time|date|lat|lon|lng|[xy]\b)"
+)
 
 
 def vocabulary(text: str) -> frozenset[str]:

@@ -31,7 +31,7 @@ def table_fixes(table: Table, positions: Positions | None) -> Iterator[Fix]:
     def fixes() -> Iterator[Fix]:
         nonlocal row
         fix_type, accuracy = FixType.PLAIN, nan
-        for row in rows_of_one_vehicle(table):
+        for row in rows_of_one_vehicle(table, lambda cells: not isnan(clock.start()(cells))):
             seconds = time(row)
             if isnan(seconds) and row != table.names and sorted(row) == names:
                 raise reading.error("a second header puts the columns in another order; split the file there")

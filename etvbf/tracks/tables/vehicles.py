@@ -1,6 +1,6 @@
 """Keep the rows of several vehicles from being joined into one track."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from etvbf.errors import InputError
 from etvbf.tracks.reading import Reading, Skip, listing
@@ -20,7 +20,8 @@ _OTHER_SENSES = ({"track"}, {"tag"}, {"unit"})  # alone, these are a heading, a 
 _MOST_LABELS = 1000
 
 
-def rows_of_one_vehicle(table: Table) -> Iterator[Row]:
+def rows_of_one_vehicle(table: Table, has_time: Callable[[Row], bool]) -> Iterator[Row]:
+    """A row with no time, such as one of totals, names no vehicle."""
     reading = table.reading
     column = _vehicle_column(table)
     wanted = reading.settings.vehicle
@@ -28,7 +29,7 @@ def rows_of_one_vehicle(table: Table) -> Iterator[Row]:
         raise reading.error(f"no column to find {wanted} in; name one with --set track.vehicle_column=NAME")
     if column is None:
         return table.rows
-    return _checked(table, column) if wanted is None else _chosen(table, column, wanted)
+    return _checked(table, column, has_time) if wanted is None else _chosen(table, column, wanted)
 
 
 def naming_a_vehicle(columns: list[Column]) -> list[Column]:
@@ -49,13 +50,13 @@ def _vehicle_column(table: Table) -> Column | None:
     return next(iter(naming_a_vehicle(columns) + plain), None)
 
 
-def _checked(table: Table, column: Column) -> Iterator[Row]:
+def _checked(table: Table, column: Column, has_time: Callable[[Row], bool]) -> Iterator[Row]:
     """A column called just `id` or `name` may count the rows, so it needs labels that come again."""
     reading, labels, count = table.reading, dict[str, None](), 0
     rows_per_label = 2 if column.words <= _LABELS and not reading.settings.vehicle_column else 0
     for row in table.rows:
         label = row[column.index].strip()
-        if label and label != column.name and len(labels) < _MOST_LABELS:
+        if label and len(labels) < _MOST_LABELS and (label in labels or has_time(row)):
             labels[label] = None
             count += 1
         if reading.live and _are_several(labels, count, rows_per_label):

@@ -146,3 +146,18 @@ def test_rows_that_came_late_or_twice_are_no_jump(whole):
     times = [*range(10), *range(15, 20), *range(10, 15), *range(12, 30)]
     track = whole("t,x,y\n" + "".join(f"{t},{14 * t},0\n" for t in times))
     assert (track.t.tolist(), track.notes) == (list(range(30)), [])
+
+
+@pytest.mark.parametrize("respell", [str.upper, str.lower])
+def test_the_time_of_the_fix_is_known_in_any_case(inputs, as_read, respell):
+    header, _, rows = (path := inputs / "three_clocks.csv").read_text().partition("\n")
+    assert as_read(f"{respell(header)}\n{rows}").t == as_read(path).t
+
+
+def test_a_row_of_totals_is_no_second_vehicle(as_read):
+    track = as_read("device,t,x,y\n7,0,0,0\n7,1,10,0\nTotal,,10,0\n")
+    assert (track.fixes, track.skipped) == (2, {"no time": 1})
+
+
+def test_json_under_a_comment_is_refused_for_that(inputs, refusal):
+    assert "comment" in refusal("// saved on Monday\n" + (inputs / "points.geojson").read_text())
