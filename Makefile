@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 COMPOSE ?= docker compose
 
-.PHONY: demo test lint benchmarks soak test-namespaces test-compose
+.PHONY: demo test lint benchmarks soak test-browser test-namespaces test-compose
 
 demo: .venv/.installed
 	$(BIN)/etvbf demo
@@ -21,6 +21,9 @@ benchmarks: .venv/.installed-dev
 
 soak: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m soak
+
+test-browser: .venv/.installed-dev
+	$(BIN)/pytest -m browser
 
 test-namespaces: .venv/.installed-dev
 	$(BIN)/pytest -n 8 -rP -m namespaces

@@ -1,0 +1,35 @@
+"""The look and the tools that all zoomable plots share."""
+
+from typing import Any
+
+from bokeh.models import BasicTickFormatter, BoxZoomTool, Legend, PanTool, ResetTool, SaveTool, WheelZoomTool
+from bokeh.plotting import figure
+
+HOW_TO_ZOOM = "Drag across a plot to zoom in. The buttons above it pan, zoom with the wheel, reset and save."
+
+
+def time_chart(x: str, y: str, height: int = 280, **settings: Any) -> figure:
+    tools = [BoxZoomTool(dimensions="auto"), PanTool(), WheelZoomTool(dimensions="width")]
+    return _chart(x, y, height, tools, settings)
+
+
+def map_chart(x: str, y: str, height: int = 480, **settings: Any) -> figure:
+    """A metre is as long on both axes, however it is zoomed."""
+    tools = [BoxZoomTool(match_aspect=True), PanTool(), WheelZoomTool(zoom_on_axis=False)]
+    return _chart(x, y, height, tools, settings | {"match_aspect": True})
+
+
+def _chart(x: str, y: str, height: int, tools: list[Any], settings: dict[str, Any]) -> figure:
+    looks: dict[str, Any] = {"sizing_mode": "stretch_width", "toolbar_location": "above", "min_border_right": 16}
+    tools = [*tools, ResetTool(), SaveTool()]
+    chart: Any = figure(x_axis_label=x, y_axis_label=y, height=height, tools=tools, **looks | settings)
+    chart.toolbar.logo, chart.toolbar.active_drag = None, tools[0]
+    chart.grid.grid_line_color = "#ececec"
+    chart.axis.axis_label_text_font_style = "normal"
+    for axis in chart.axis:
+        axis.update(minor_tick_line_color=None, axis_line_color="#999999", major_tick_line_color="#999999")
+        if type(axis.formatter) is BasicTickFormatter:
+            axis.formatter.power_limit_high = 9
+    # In two columns, which fit a phone.
+    chart.add_layout(Legend(ncols=2, border_line_color=None, click_policy="hide", margin=0, padding=4), "below")
+    return chart  # type: ignore[no-any-return]

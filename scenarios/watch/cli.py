@@ -1,0 +1,49 @@
+"""The command line of the live page."""
+
+from pathlib import Path
+
+import click
+
+from common import commands
+from etvbf.errors import InputError
+from sensor_node.cli import KEY_FILE
+
+
+@click.command()
+@commands.single_option("--connect", metavar="ADDRESS", help="The estimator's --publish address.  [required]")
+@commands.single_option(
+    "--bind",
+    default="127.0.0.1:8050",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where the page is served. Port 0 takes any free one.",
+)
+@commands.single_option(
+    "--tiles",
+    metavar="URL",
+    help="Put a map under tracks in degrees: osm, or a URL with {z}, {x} and {y}. Its server learns where you look.",
+)
+@click.option("--open", "opens_browser", is_flag=True, help="Open the page in a browser, if there is a screen.")
+@commands.single_option("--key", type=KEY_FILE, metavar="FILE", help="A secret key that the estimator allows.")
+@commands.single_option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+def watch(
+    connect: str | None, bind: str, tiles: str | None, opens_browser: bool, key: Path | None, estimator_key: Path | None
+) -> None:
+    """Show an estimator's vehicles on a live page in the browser.
+
+    Start the estimator with --publish ADDRESS, and give that address here. Ctrl-C ends it.
+    """
+    from common.wire.curve import key_pair, public_key
+    from common.wire.sockets import checked_address
+
+    if connect is None:
+        raise InputError("--connect is needed: give the address that the estimator has after --publish")
+    if (key is None) != (estimator_key is None):
+        raise InputError("--key and --estimator-key go together")
+    address = checked_address(connect)
+    keys = (*key_pair(key), public_key(estimator_key)) if key and estimator_key else None
+
+    from scenarios.watch.page import tiles_from
+    from scenarios.watch.server import serve
+
+    serve(address, keys, bind, tiles_from(tiles) if tiles else None, opens_browser)

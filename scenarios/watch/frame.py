@@ -1,0 +1,160 @@
+"""One picture of the fleet, whole, as the browser asks for it. The browser keeps nothing between two."""
+
+import heapq
+import itertools
+import math
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from common.wire.baseline import saving
+from scenarios.results.pages.colours import BLUE
+from scenarios.results.words import number
+from scenarios.watch.fleet import MOST_VEHICLES, Fleet, Totals, Vehicle
+
+LISTED = 8
+MOST_NAMED = 12  # on the map
+QUIET_COLOUR = "#999999"
+_EVIDENCE = {"measurement": "sent", "silence": "silent", "blank": "no news"}
+_COUNTS = {
+    "unreadable": "Messages that were not estimates, and were left out: {:,}.",
+    "missed": "Steps that did not reach this page, as it fell behind or the estimator was away: {:,}.",
+    "forgotten": f"Vehicles forgotten, with their bytes, to stay within {MOST_VEHICLES:,}: {{:,}}.",
+}
+
+Columns = dict[str, list[Any]]
+
+
+class Wish(NamedTuple):
+    """What a browser asks for."""
+
+    since: float = math.inf  # the `time` of its last frame; the sends since then flash
+    chosen: str = ""
+    search: str = ""
+
+
+def frame(fleet: Fleet, wish: Wish, now: float) -> dict[str, Any]:
+    vehicles, totals = list(fleet.vehicles.values()), fleet.totals()
+    chosen = fleet.vehicles.get(wish.chosen)
+    found = [name for name in fleet.vehicles if wish.search.casefold() in name.casefold()]
+    listed = heapq.nsmallest(LISTED, found, key=lambda name: (len(name), name))
+    maps = {
+        name: _layers([v for v in vehicles if v.latest.is_on_earth == is_on_earth], fleet.trail_length, wish, now)
+        for name, is_on_earth in (("plane", False), ("earth", True))
+    }
+    return {
+        "time": now,
+        "answer": _answer(vehicles, totals, now),
+        "highlights": _highlights(totals) if totals.baseline else {},
+        "notes": _notes(fleet),
+        "maps": maps,
+        "has_own_model": any(vehicle.latest.position for vehicle in vehicles),
+        "bytes": _bytes(fleet),
+        "listed": [_row(fleet.vehicles[name], now) for name in listed],
+        "unlisted": f"And {len(found) - LISTED:,} more. Type part of a name." if len(found) > LISTED else "",
+        "detail": _detail(chosen, now) if chosen else {},
+    }
+
+
+def _layers(vehicles: list[Vehicle], trail_length: int, wish: Wish, now: float) -> dict[str, Columns]:
+    """The columns of each data source of one map."""
+    trails = [list(itertools.islice(reversed(vehicle.trail), trail_length)) for vehicle in vehicles]
+    chosen = [vehicle for vehicle in vehicles if vehicle.latest.sensor == wish.chosen]
+    named = vehicles if len(vehicles) <= MOST_NAMED else chosen
+    measured = [vehicle for vehicle in vehicles if vehicle.radius and not vehicle.is_quiet(now)]
+    sends = [point for trail in trails for point in trail if point.is_send]
+    return {
+        "vehicles": _places(vehicles)
+        | {
+            "name": [vehicle.latest.sensor for vehicle in vehicles],
+            "colour": [QUIET_COLOUR if vehicle.is_quiet(now) else BLUE for vehicle in vehicles],
+            "xs": [[point.x for point in trail] for trail in trails],
+            "ys": [[point.y for point in trail] for trail in trails],
+        },
+        "circles": _places(measured) | {"radius": [vehicle.radius for vehicle in measured]},
+        "sends": {"x": [point.x for point in sends], "y": [point.y for point in sends]},
+        "flashes": _places([vehicle for vehicle in vehicles if vehicle.sent_at > wish.since]),
+        "names": _places(named) | {"name": [vehicle.latest.sensor for vehicle in named]},
+        "chosen": _places(chosen),
+    }
+
+
+def _places(vehicles: list[Vehicle]) -> Columns:
+    return {"x": [vehicle.trail[-1].x for vehicle in vehicles], "y": [vehicle.trail[-1].y for vehicle in vehicles]}
+
+
+def _answer(vehicles: list[Vehicle], totals: Totals, now: float) -> str:
+    if not vehicles:
+        return "No vehicle has reported yet."
+    quiet = sum(vehicle.is_quiet(now) for vehicle in vehicles)
+    live = len(vehicles) - quiet
+    words = "1 vehicle is live" if live == 1 else f"{live:,} vehicles are live"
+    words += f", and {quiet:,} {'has' if quiet == 1 else 'have'} ended or gone quiet." if quiet else "."
+    if not totals.baseline:
+        return words
+    return f"{words} So far the traffic is {_against_baseline(totals)} than if every sample were sent."
+
+
+def _against_baseline(totals: Totals) -> str:
+    saved = saving(totals.compared, totals.baseline)
+    return f"{abs(saved):.0%} {'less' if saved >= 0 else 'more'}"
+
+
+def _highlights(totals: Totals) -> dict[str, str]:
+    return {
+        "Traffic, both ways": _size(totals.compared),
+        "If every sample were sent": _size(totals.baseline),
+        "Samples that arrived": f"{totals.received / totals.samples:.0%}" if totals.samples else "–",
+        "Lost, and late": f"{totals.lost:,.0f} and {totals.late:,.0f}",
+    }
+
+
+def _size(count: float) -> str:
+    return f"{number(count / 1e6)} MB" if count >= 1e6 else f"{number(count / 1e3)} kB"
+
+
+def _notes(fleet: Fleet) -> list[str]:
+    notes = [words.format(fleet.counts[name]) for name, words in _COUNTS.items() if fleet.counts[name]]
+    if any(vehicle.latest.session is None for vehicle in fleet.vehicles.values()):
+        notes.append("This estimator is an older one. It publishes no accuracy and no byte counts, so none is shown.")
+    return notes
+
+
+def _bytes(fleet: Fleet) -> Columns:
+    return {
+        "seconds": [time - fleet.history[-1][0] for time, _ in fleet.history],
+        "used": [totals.compared / 1000 for _, totals in fleet.history],
+        "baseline": [totals.baseline / 1000 for _, totals in fleet.history],
+    }
+
+
+def _row(vehicle: Vehicle, now: float) -> list[str]:
+    totals = vehicle.totals
+    traffic = _against_baseline(totals) if totals and totals.baseline else "–"
+    return [vehicle.latest.sensor, _state(vehicle, now), _accuracy(vehicle) or "–", traffic]
+
+
+def _state(vehicle: Vehicle, now: float) -> str:
+    return "quiet" if vehicle.is_quiet(now) else _EVIDENCE.get(vehicle.latest.evidence, vehicle.latest.evidence)
+
+
+def _accuracy(vehicle: Vehicle) -> str:
+    latest = vehicle.latest
+    return "" if latest.accuracy is None else number(latest.accuracy) + ("" if latest.position else " m")
+
+
+def _detail(vehicle: Vehicle, now: float) -> dict[str, str]:
+    latest, totals = vehicle.latest, vehicle.totals
+    place = ", ".join(map(number, latest.position or latest.x[:2])) + ("" if latest.position else " m")
+    detail = {
+        "Step": f"{latest.step:,}: {_state(vehicle, now)}",
+        "Last send": f"{now - vehicle.sent_at:,.0f} s ago" if math.isfinite(vehicle.sent_at) else "none seen",
+        "Position": f"{latest.latitude:.5f}°, {latest.longitude:.5f}°" if latest.is_on_earth else place,
+        "Accuracy (95%)": _accuracy(vehicle),
+        "Speed": "" if latest.speed is None else f"{latest.speed:,.1f} m/s",
+        "Heading": "" if latest.heading is None else f"{latest.heading:.0f}° from north",
+    }
+    if latest.fix_time is not None:
+        detail["Time of the fix"] = f"{datetime.fromtimestamp(latest.fix_time, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    if totals:
+        detail |= _highlights(totals)
+    return {name: words for name, words in detail.items() if words}

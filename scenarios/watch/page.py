@@ -1,0 +1,66 @@
+"""The live page with its plots still empty. `page.js` fills each data source, by name, from the frames."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from bokeh.models import ColumnDataSource, DataRange1d, PanTool, WheelZoomTool, WMTSTileSource
+
+from etvbf.errors import InputError
+from scenarios.results.pages.charts import map_chart, time_chart
+from scenarios.results.pages.colours import BLUE, GREY, RED
+from scenarios.results.pages.page import filled
+from scenarios.watch.fleet import Fleet
+from scenarios.watch.frame import Wish, frame
+
+
+class Tiles(NamedTuple):
+    url: str
+    origin: str
+    credit: str
+
+
+def tiles_from(option: str) -> Tiles:
+    if option == "osm":
+        tiles = tiles_from("https://tile.openstreetmap.org/{z}/{x}/{y}.png")
+        return tiles._replace(credit="Map © OpenStreetMap contributors, openstreetmap.org/copyright.")
+    parts = re.fullmatch(r"(https?://[\w.-]+(?::\d+)?)/\S*", option, re.ASCII)
+    if not parts or not all(field in option.lower() for field in ("{z}", "{x}", "{y}")):
+        raise InputError(f"--tiles {option}: expected osm, or a URL such as https://HOST/{{z}}/{{x}}/{{y}}.png")
+    return Tiles(option, parts[1], f"Map from {parts[1]}.")
+
+
+def live_page(tiles: Tiles | None) -> str:
+    empty = frame(Fleet(), Wish(), 0.0)
+    plane = map_chart("East (m)", "North (m)", 560, name="plane")
+    earth = map_chart("Longitude (°)", "Latitude (°)", 560, name="earth", x_axis_type="mercator", y_axis_type="mercator")
+    if tiles:
+        earth.add_tile(WMTSTileSource(url=tiles.url, max_zoom=19))
+    for chart in (plane, earth):
+        layers = empty["maps"][chart.name]
+        _draw_fleet(chart, {name: ColumnDataSource(data, name=f"{chart.name} {name}") for name, data in layers.items()})
+    traffic = _traffic(ColumnDataSource(empty["bytes"], name="bytes"))
+    charts: Sequence[Any] = (plane, earth, traffic)
+    return filled("watch/page.html", charts, title="etvbf live", tiles=tiles, ids={c.name: c.id for c in charts})
+
+
+def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:
+    shade = {"color": BLUE, "fill_alpha": 0.12, "line_alpha": 0.4}
+    chart.circle(radius="radius", source=sources["circles"], legend_label="accuracy (95%)", **shade)
+    trails = chart.multi_line("xs", "ys", source=sources["vehicles"], color="colour", alpha=0.6, legend_label="trail")
+    chart.scatter(source=sources["sends"], size=4, color=RED, line_color=None, legend_label="a send")
+    chart.scatter(source=sources["flashes"], size=17, color=RED, fill_color=None, legend_label="sending now")
+    chart.scatter(source=sources["vehicles"], size=8, color="colour", line_color="white")
+    chart.scatter(source=sources["chosen"], size=24, color="black", fill_color=None, line_width=2)
+    chart.text(text="name", source=sources["names"], x_offset=10, y_offset=-6, text_font_size="12px", color=GREY)
+    # The view follows the trails, and not the circles, which grow without end when a vehicle is lost.
+    chart.x_range, chart.y_range = (DataRange1d(renderers=[trails], range_padding=0.25, default_span=200) for _ in "xy")
+    chart.toolbar.active_drag, chart.toolbar.active_scroll = chart.select_one(PanTool), chart.select_one(WheelZoomTool)
+
+
+def _traffic(source: ColumnDataSource) -> Any:
+    chart: Any = time_chart("Time before the latest count (s)", "Traffic so far (kB)", 250, name="traffic")
+    chart.line("seconds", "used", source=source, color=BLUE, width=2, legend_label="used")
+    chart.line("seconds", "baseline", source=source, color=GREY, line_dash="dashed", legend_label="every sample sent")
+    chart.toolbar_location, chart.toolbar.active_drag, chart.y_range.start = None, None, 0
+    return chart
