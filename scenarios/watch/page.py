@@ -33,7 +33,9 @@ def tiles_from(option: str) -> Tiles:
 def live_page(tiles: Tiles | None) -> str:
     empty = frame(Fleet(), Wish(), 0.0)
     plane = map_chart("East (m)", "North (m)", 560, name="plane")
-    earth = map_chart("Longitude (°)", "Latitude (°)", 560, name="earth", x_axis_type="mercator", y_axis_type="mercator")
+    earth = map_chart(
+        "Longitude (°)", "Latitude (°)", 560, name="earth", x_axis_type="mercator", y_axis_type="mercator"
+    )
     if tiles:
         earth.add_tile(WMTSTileSource(url=tiles.url, max_zoom=19))
     for chart in (plane, earth):

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from bokeh.models import BasicTickFormatter, BoxZoomTool, Legend, PanTool, ResetTool, SaveTool, WheelZoomTool
+from bokeh.models import BasicTickFormatter, BoxZoomTool, PanTool, ResetTool, SaveTool, WheelZoomTool
+from bokeh.models.annotations.legends import Legend
 from bokeh.plotting import figure
 
 HOW_TO_ZOOM = "Drag across a plot to zoom in. The buttons above it pan, zoom with the wheel, reset and save."

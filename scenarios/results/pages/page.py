@@ -94,5 +94,5 @@ def _embedded(plots: Sequence["Plot"]) -> dict[str, Any]:
     from bokeh.resources import Resources
 
     script, places = components({plot.id: plot for plot in plots}, wrap_script=False)
-    library = Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw
+    library = Resources(mode="inline", components=["bokeh"], log_level="error").js_raw
     return {"scripts": [*library, script], "places": places}

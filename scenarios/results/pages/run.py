@@ -9,9 +9,10 @@ from common.wire.traffic import Traffic
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
 from etvbf.models.linear import TrueNoise
+from scenarios.results.pages.colours import BLUE
 from scenarios.results.pages.page import Picture, Section, Table, picture, render
 from scenarios.results.pages.session_plots import session_pictures
-from scenarios.results.pages.style import BLUE, new_plot
+from scenarios.results.pages.style import new_plot
 from scenarios.results.words import number, summary_in_words
 
 LIVES_PLOTTED = 4

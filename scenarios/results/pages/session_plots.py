@@ -9,19 +9,9 @@ from matplotlib import colormaps
 from common.logs.reading import SessionLog
 from etvbf.arrays import Matrix, Vector
 from etvbf.models.linear import TrueNoise, swing
+from scenarios.results.pages.colours import BLUE, COLOURS, GREEN, GREY, ORANGE, PINK, RED
 from scenarios.results.pages.page import Picture, picture
-from scenarios.results.pages.style import (
-    BLUE,
-    COLOURS,
-    GREEN,
-    GREY,
-    ORANGE,
-    PINK,
-    RED,
-    legend_below,
-    log_scale,
-    new_plot,
-)
+from scenarios.results.pages.style import legend_below, log_scale, new_plot
 from scenarios.results.scoring import measured
 
 MOST_POINTS = 4000

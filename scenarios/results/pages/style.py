@@ -10,11 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from scenarios.results.intervals import Interval
+from scenarios.results.pages.colours import COLOURS
 
-# Okabe and Ito's colours, which stay apart under colour blindness. The dashes keep them apart in grey.
-COLOURS = BLUE, RED, GREEN, ORANGE, PINK, SKY, GREY = (
-    *("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#555555"),
-)
+# They keep curves apart when printed in grey.
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
 matplotlib.rcParams.update(

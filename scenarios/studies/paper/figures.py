@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from scenarios.results.intervals import Measured, interval
-from scenarios.results.pages.style import COLOURS, band, legend_below, log_scale, new_plot
+from scenarios.results.pages.colours import COLOURS
+from scenarios.results.pages.style import band, legend_below, log_scale, new_plot
 from scenarios.studies.paper.runs import FIVE, ITERATING, LIMIT, PERIODS, RHOS, SPARSE_Y, TRIGGERED, Point, Results
 
 FILTERS = (*FIVE, LIMIT)
