@@ -31,6 +31,6 @@ def _chart(x: str, y: str, height: int, tools: list[Any], settings: dict[str, An
         axis.update(minor_tick_line_color=None, axis_line_color="#999999", major_tick_line_color="#999999")
         if type(axis.formatter) is BasicTickFormatter:
             axis.formatter.power_limit_high = 9
-    # In two columns, which fit a phone.
-    chart.add_layout(Legend(ncols=2, border_line_color=None, click_policy="hide", margin=0, padding=4), "below")
+    legend: dict[str, Any] = {"location": "center", "border_line_color": None, "margin": 0, "padding": 4}
+    chart.add_layout(Legend(ncols=2, click_policy="hide", **legend), "below")  # Two columns fit a phone.
     return chart  # type: ignore[no-any-return]
