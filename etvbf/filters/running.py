@@ -44,8 +44,9 @@ class RunningFilter:
         step = compiled(self.design.step, self.tuning, self.state, empty_evidence(self._m), purpose=self.description)
         return functools.partial(step, self.tuning.tobytes(), self._memory)
 
-    def measurement(self, z: Sequence[float]) -> bytes:
-        return self._evidence(MEASUREMENT, 0.0, *z, *self._no_spread)
+    def measurement(self, z: Sequence[float], spread: Matrix | None = None) -> bytes:
+        """`spread` is noise that this measurement is known to have, on top of the noise that the filter learns."""
+        return self._evidence(MEASUREMENT, 0.0, *z, *(self._no_spread if spread is None else spread.ravel().tolist()))
 
     def silence(self, reference: Sequence[float], spread: Matrix, loss: float) -> bytes:
         return self._evidence(SILENCE, loss, *reference, *spread.ravel().tolist())
