@@ -14,18 +14,40 @@ from types import TracebackType
 from typing import Any, Self
 
 
-class Stop:
-    """Notes SIGINT and SIGTERM, and wakes a poll that watches `fileno`, which a handler alone would not.
+class Waker:
+    """Wakes a poll that watches `fileno`, from another thread."""
+
+    def __init__(self) -> None:
+        self._reader, self._writer = socket.socketpair()
+        self._reader.setblocking(False)
+        self._writer.setblocking(False)
+
+    def fileno(self) -> int:
+        return self._reader.fileno()
+
+    def wake(self) -> None:
+        with contextlib.suppress(OSError):
+            self._writer.send(b"\0")
+
+    def clear_wakeups(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            self._reader.recv(65536)
+
+    def close(self) -> None:
+        self._reader.close()
+        self._writer.close()
+
+
+class Stop(Waker):
+    """Notes SIGINT and SIGTERM, and wakes the poll, which a handler alone would not.
 
     A node outlives its terminal and a log rotator's SIGHUP. For anything else, SIGHUP is a stop too.
     """
 
     def __init__(self, *, outlives_hangup: bool = True) -> None:
+        super().__init__()
         self.requested = False
         self._on_hangup: Any = signal.SIG_IGN if outlives_hangup else self._note
-        self._reader, self._writer = socket.socketpair()
-        self._reader.setblocking(False)
-        self._writer.setblocking(False)
 
     def __enter__(self) -> Self:
         self._handlers = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
@@ -37,23 +59,10 @@ class Stop:
         signal.set_wakeup_fd(self._wakeup)
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        self._reader.close()
-        self._writer.close()
+        self.close()
 
     def _note(self, *_: Any) -> None:
         self.requested = True
-
-    def fileno(self) -> int:
-        return self._reader.fileno()
-
-    def wake(self) -> None:
-        """Wakes the poll from another thread."""
-        with contextlib.suppress(OSError):
-            self._writer.send(b"\0")
-
-    def clear_wakeups(self) -> None:
-        with contextlib.suppress(BlockingIOError):
-            self._reader.recv(65536)
 
 
 class Warner:

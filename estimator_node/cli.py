@@ -65,9 +65,11 @@ def estimator(
     """
     from common.logs.writing import LogPolicy
     from common.settings.files import read_values, resolve
-    from common.wire.sockets import checked_address
+    from common.wire.sockets import checked_address, zeromq_address
 
     settings, address = resolve(read_values(scenario, overrides)), checked_address(bind)
+    if publish:
+        zeromq_address(publish)
     # Numba loads only after the input has passed.
     from estimator_node.admission import Capacity
     from estimator_node.node import Launch, in_words, run_estimator

@@ -17,8 +17,9 @@ from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
 from common.wire.baseline import cost_in_words, outage_in_words
-from common.wire.curve import allowed_names, key_pair
-from common.wire.sockets import NOW, Socket, bind, is_local, new_context, new_socket
+from common.wire.curve import Lock, estimator_lock
+from common.wire.sockets import NOW, Socket, is_local, listening_socket, new_context, transport_of
+from common.wire.transports import listen
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
 from estimator_node.factory import FilterFactory
@@ -26,12 +27,11 @@ from estimator_node.log import EstimatorLog
 from estimator_node.served import ServedSensor
 from estimator_node.server import Server
 from estimator_node.status import showing_status
-from etvbf.errors import InputError, RunError
+from etvbf.errors import RunError
 
 log = logging.getLogger("etvbf")
 
 FILES_PER_SENSOR = 2  # the connection, and our copy of it
-SUBSCRIBER_QUEUE = 10_000
 
 
 class Launch(NamedTuple):
@@ -48,11 +48,9 @@ class Launch(NamedTuple):
 
 
 def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
-    if (launch.key is None) != (launch.allow is None):
-        raise InputError("--key and --allow go together")
-    owners = allowed_names(launch.allow) if launch.allow else None
-    keys = key_pair(launch.key) if launch.key else None
-    capacity = _within_file_limit(launch.capacity)
+    lock = estimator_lock(launch.key, launch.allow, launch.address)
+    is_udp = transport_of(launch.address) == "udp"
+    capacity = launch.capacity if is_udp else _within_file_limit(launch.capacity)
 
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(Stop())
@@ -62,12 +60,15 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         prepare_for(FILES_PER_SENSOR * capacity.sensors)
         context = new_context()
         stack.callback(context.destroy, linger=200)
-        if owners is not None:
-            stack.callback(_authenticate(context, owners))
-        router, address = _listen(context, zmq.ROUTER, launch.address, keys)
+        if lock:
+            stack.callback(_authenticate(context, lock.owners))
+        port = stack.enter_context(contextlib.closing(listen(context, launch.address, lock)))
+        address = port.address
+        _warn_if_open(address, lock)
         offer = None
         if launch.publish:
-            publisher, published_at = _listen(context, zmq.PUB, launch.publish, keys)
+            publisher = listening_socket(context, zmq.PUB, launch.publish, lock.pair if lock else None)
+            _warn_if_open(published_at := publisher.getsockopt_string(zmq.LAST_ENDPOINT), lock)
             log.info("publishing estimates on %s", published_at)
             offer = _offerer(publisher)
 
@@ -91,7 +92,7 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
                 raise RunError(f"no sensor came to {address} in {launch.timeout:g} s")
             return not (launch.once and estimator.ended and not estimator.sensors and not estimator.paused)
 
-        Server(router, estimator, owners).run(stop, chores)
+        Server(port, estimator).run(stop, chores)
         files.note("stopped", dropped=dict(estimator.dropped))
         return recorder.summary(estimator.dropped)
 
@@ -122,19 +123,10 @@ def _authenticate(context: "zmq.Context[Any]", owners: dict[str, str]) -> Callab
     return authenticator.stop
 
 
-def _listen(
-    context: "zmq.Context[Any]", kind: int, address: str, keys: tuple[bytes, bytes] | None
-) -> tuple[Socket, str]:
-    socket = new_socket(context, kind)
-    if kind == zmq.PUB:
-        socket.sndhwm = SUBSCRIBER_QUEUE
-    if keys:
-        socket.curve_publickey, socket.curve_secretkey = keys
-        socket.curve_server = True
-    bound = bind(socket, address)
-    if not keys and not is_local(bound):
-        log.warning("warning: %s is open to the network with no keys; see --key and --allow", bound)
-    return socket, bound
+def _warn_if_open(address: str, lock: Lock | None) -> None:
+    if not lock and not is_local(address):
+        advice = "keep it to a private network" if transport_of(address) == "udp" else "see --key and --allow"
+        log.warning("warning: %s is open to the network with no keys; %s", address, advice)
 
 
 def _offerer(publisher: Socket) -> Callable[[ServedSensor, dict[str, Any]], None]:

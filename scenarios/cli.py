@@ -109,19 +109,13 @@ def link(
     """
     from common.process import Stop
     from common.settings.files import read_values, resolve
-    from common.wire.sockets import checked_address
     from scenarios.engines.relay import Relay
 
-    if checked_address(bind) == checked_address(connect):
-        raise InputError(f"--bind and --connect are both {bind}; a relay needs two addresses")
     settings = resolve(read_values(scenario, overrides))
     with Stop() as stop:
         relay = Relay(settings, bind, connect, speed)
         relay.run(stop, once, timeout)
-    summary = {
-        way: {key: counts[key] for key in ("messages", "lost", "duplicated", "undelivered")}
-        for way, counts in relay.counts.items()
-    }
+    summary = relay.summary()
     lines = [f"{way}: " + ", ".join(f"{n:,} {key}" for key, n in counts.items()) for way, counts in summary.items()]
     commands.finish(summary, "\n".join(lines), as_json)
 

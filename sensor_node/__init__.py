@@ -1,1 +1,5 @@
 """The sensor: measures, decides and sends."""
+
+from etvbf.hiding import check_not_hidden
+
+check_not_hidden("common")

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from common import commands
-from etvbf.errors import InputError
 
 KEY_FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -54,18 +53,13 @@ def sensor(
     """
     from common.logs.writing import LogPolicy
     from common.settings.files import read_values, resolve
-    from common.wire.curve import key_pair, public_key
+    from common.wire.curve import sensor_keys
     from common.wire.sockets import checked_address
-    from sensor_node.client import Keys
     from sensor_node.node import Launch, in_words, run_sensors
 
-    if (key is None) != (estimator_key is None):
-        raise InputError("--key and --estimator-key go together")
-    keys = Keys(*key_pair(key), public_key(estimator_key)) if key and estimator_key else None
+    keys = sensor_keys(key, estimator_key, checked_address(connect, is_bind=False))
     name = name if name is not None else key.stem if key else "sensor"
-    launch = Launch(
-        checked_address(connect), name, speed, sensors, timeout, keys, out, LogPolicy(detail, log_size, log_keep)
-    )
+    launch = Launch(connect, name, speed, sensors, timeout, keys, out, LogPolicy(detail, log_size, log_keep))
     summary = run_sensors(resolve(read_values(scenario, overrides, track)), launch)
     commands.finish(summary, in_words(summary), as_json)
 

@@ -3,17 +3,20 @@
 import contextlib
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from common.logs.folders import SENSOR_FILES, node_folder, write_text
-from common.logs.writing import FORMAT, LogPolicy, NodeLog
+from common.logs.writing import FLUSH_SECONDS, FORMAT, LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
+from common.wire.curve import Keys
 from common.wire.traffic import Traffic
 from etvbf.errors import InputError, RunError
-from sensor_node.client import Fleet, Keys
+from sensor_node.client import Client, over
+from sensor_node.fleet import Fleet
 from sensor_node.log import closing_facts, row_writer
 from sensor_node.sensor import Sensor
 from sensor_node.session import describe, new_session_id
@@ -36,7 +39,7 @@ class Launch(NamedTuple):
 
 
 def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
-    count = launch.sensors
+    scenario, count = over(scenario, launch.address), launch.sensors
     if count > 1 and scenario.track.file == "-":
         raise InputError("--sensors: standard input feeds one sensor")
     if count > (room := (raise_file_limit() - 64) // FILES_PER_SENSOR):
@@ -68,16 +71,36 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
             for trial, (source, session) in enumerate(zip(sources, sessions, strict=True))
         ]
         prepare_for(FILES_PER_SENSOR * count)
-        fleet = Fleet(sensors, launch.address, launch.keys, log, stop)
+        clients = [Client(sensor, launch.address, launch.keys, is_monitored=not i) for i, sensor in enumerate(sensors)]
         try:
-            fleet.run()
+            _drive(clients, stop, log.flush)
         finally:
-            facts = [closing_facts(client.sensor, client.uplink) for client in fleet.clients]
+            facts = [closing_facts(client.sensor, client.uplink) for client in clients]
             for sensor_facts in facts:
                 log.end(sensor_facts["sensor"], "closed", **sensor_facts)
     if failures := [sensor.failure for sensor in sensors if sensor.failure]:
         raise RunError(failures[0] if count == 1 else f"{len(failures)} of {count} sensors failed: {failures[0]}")
     return _summary(facts, folder)
+
+
+def _drive(clients: list[Client], stop: Stop, chores: Callable[[], None]) -> None:
+    """Until all have ended. `chores` is called ten times a second."""
+    first, chores_due, is_stopping = clients[0], 0.0, False
+    with contextlib.closing(Fleet(len(clients), stop)) as fleet:
+        for client in clients:
+            fleet.add(client)
+        while fleet.running:
+            if fleet.turn(FLUSH_SECONDS):
+                fleet.serve(first)  # A live receiver may have news.
+            if first.is_turned_away:
+                raise RunError(first.sensor.failure)
+            if stop.requested and not is_stopping:
+                is_stopping = True
+                for client in clients:
+                    fleet.stop(client)
+            if (now := time.monotonic()) >= chores_due:
+                chores()
+                chores_due = now + FLUSH_SECONDS
 
 
 def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:

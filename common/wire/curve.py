@@ -4,14 +4,54 @@ import os
 import re
 import struct
 from pathlib import Path
+from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
 
 from common.logs.folders import new_folder
+from common.wire.sockets import transport_of
 from etvbf.errors import InputError
 
 PUBLIC, SECRET = ".key", ".key_secret"
+
+
+class Keys(NamedTuple):
+    """What a sensor needs."""
+
+    public: bytes
+    secret: bytes
+    estimator: bytes
+
+
+class Lock(NamedTuple):
+    """What an estimator needs: its own keys, and the name that each allowed public key may use."""
+
+    pair: tuple[bytes, bytes]
+    owners: dict[str, str]
+
+
+def estimator_lock(key: Path | None, allow: Path | None, address: str) -> Lock | None:
+    if (key is None) != (allow is None):
+        raise InputError("--key and --allow go together")
+    if key is None or allow is None:
+        return None
+    _check_carries_keys(address)
+    return Lock(owners=allowed_names(allow), pair=key_pair(key))
+
+
+def sensor_keys(key: Path | None, estimator_key: Path | None, address: str) -> Keys | None:
+    if (key is None) != (estimator_key is None):
+        raise InputError("--key and --estimator-key go together")
+    if key is None or estimator_key is None:
+        return None
+    _check_carries_keys(address)
+    return Keys(*key_pair(key), public_key(estimator_key))
+
+
+def _check_carries_keys(address: str) -> None:
+    if transport_of(address) == "udp":
+        raise InputError(f"{address}: keys need ZeroMQ, so use tcp://, or UDP with no keys inside a private network")
 
 
 def generate(folder: Path, name: str) -> tuple[Path, Path]:

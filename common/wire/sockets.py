@@ -6,7 +6,7 @@ import ipaddress
 import math
 import os
 import re
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import zmq
 
@@ -22,6 +22,7 @@ WRITABLE = int(zmq.POLLOUT)
 # Left alone, TCP takes a quarter of an hour to give up on bytes that no one acknowledges.
 UNANSWERED_SECONDS = 15
 PROBE_SECONDS = 5
+SUBSCRIBER_QUEUE = 10_000
 
 
 def new_context(most_sockets: int = 64) -> "zmq.Context[Any]":
@@ -47,43 +48,78 @@ def new_socket(context: "zmq.Context[Any]", kind: int) -> Socket:
         socket.tcp_keepalive = 1
         socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 2 * PROBE_SECONDS, PROBE_SECONDS
         socket.tcp_keepalive_cnt = UNANSWERED_SECONDS // PROBE_SECONDS
+    if kind == zmq.PUB:
+        socket.sndhwm = SUBSCRIBER_QUEUE
     if kind == zmq.ROUTER:
         socket.router_mandatory = 1  # Else it drops silently.
         socket.backlog = 4096
     return socket
 
 
-def checked_address(address: str) -> str:
-    tcp = re.fullmatch(r"tcp://(\S+):(\d{1,5}|\*)", address)
-    if not (address.startswith("ipc://") or (tcp and (tcp[2] == "*" or int(tcp[2]) < 65536))):
-        raise InputError(f"{address}: expected an address such as tcp://127.0.0.1:5555")
+def checked_address(address: str, *, is_bind: bool = True) -> str:
+    match = re.fullmatch(r"(?:tcp|udp)://(\S+):([0-9]{1,5}|\*)", address)
+    if not (address.startswith("ipc://") or (match and (match[2] == "*" or int(match[2]) < 65536))):
+        raise InputError(f"{address}: expected an address such as tcp://127.0.0.1:5555 or udp://127.0.0.1:5555")
+    if match and not is_bind and ("*" in match.groups() or not int(match[2])):
+        raise InputError(f"cannot connect to {address}: name its host and its port")
     return address
+
+
+def transport_of(address: str) -> Literal["tcp", "udp"]:
+    """As in `link.transport`, where all that ZeroMQ carries goes by the name of TCP."""
+    return "udp" if address.startswith("udp://") else "tcp"
+
+
+def host_and_port(address: str) -> tuple[str, str]:
+    host, _, port = address.partition("://")[2].rpartition(":")
+    return host.strip("[]"), port
 
 
 def bind(socket: Socket, address: str) -> str:
     """Returns the address that was bound, with its port if that was left open as `*`."""
-    socket.ipv6 = "[" in checked_address(address)
+    socket.ipv6 = "[" in zeromq_address(address)
     try:
         socket.bind(address.replace("://localhost:", "://127.0.0.1:"))
     except zmq.ZMQError as error:
-        if error.errno == errno.EADDRINUSE:
-            raise RunError(f"cannot listen on {address}: the port is already in use") from None
-        raise InputError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
+        raise cannot_listen(address, error.errno, zmq.strerror(error.errno or 0)) from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
+def listening_socket(context: "zmq.Context[Any]", kind: int, address: str, keys: tuple[bytes, bytes] | None) -> Socket:
+    socket = new_socket(context, kind)
+    if keys:
+        socket.curve_publickey, socket.curve_secretkey = keys
+        socket.curve_server = True
+    try:
+        bind(socket, address)
+    except (InputError, RunError):
+        socket.close()
+        raise
+    return socket
+
+
+def cannot_listen(address: str, number: int | None, cause: str | None) -> Exception:
+    if number == errno.EADDRINUSE:
+        return RunError(f"cannot listen on {address}: the port is already in use")
+    return InputError(f"cannot listen on {address}: {cause}")
+
+
 def connect(socket: Socket, address: str) -> None:
-    socket.ipv6 = "[" in checked_address(address)
+    socket.ipv6 = "[" in zeromq_address(address)
     try:
         socket.connect(address)
     except zmq.ZMQError as error:
         raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
 
 
+def zeromq_address(address: str) -> str:
+    if transport_of(checked_address(address)) == "udp":
+        raise InputError(f"{address}: estimates are published over ZeroMQ, so use tcp:// or ipc://")
+    return address
+
+
 def is_local(bound: str) -> bool:
-    if bound.startswith("ipc://"):
-        return True
-    return ipaddress.ip_address(bound.removeprefix("tcp://").rpartition(":")[0].strip("[]")).is_loopback
+    return bound.startswith("ipc://") or ipaddress.ip_address(host_and_port(bound)[0]).is_loopback
 
 
 def source_of(frame: zmq.Frame) -> int:
@@ -96,7 +132,3 @@ def source_of(frame: zmq.Frame) -> int:
 def milliseconds(seconds: float) -> int:
     """For `poll`, which truncates."""
     return max(0, math.ceil(seconds * 1000))
-
-
-def has_message(socket: Socket) -> bool:
-    return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]

@@ -21,7 +21,6 @@ from sensor_node.sources import open_source
 
 POLL_SECONDS = 0.05
 STOP_SECONDS = 20.0
-ANY_PORT = "tcp://127.0.0.1:*"
 
 
 class Node:
@@ -121,11 +120,12 @@ def run_live(
                 raise RunError("interrupted before the first step")
             return node.address
 
+        any_port = f"{scenario.link.transport}://127.0.0.1:*"
         logs = ["--out", folder.resolve(), "--log", detail]
         room = ["--max-sensors", sensors, "--max-rate", 1e9, *(["--publish", publish] if publish else [])]
-        address = listening(start("estimator", "--bind", ANY_PORT, *logs, *room))
+        address = listening(start("estimator", "--bind", any_port, *logs, *room))
         if not is_perfect(scenario.link):
-            address = listening(start("link", "--bind", ANY_PORT, "--connect", address, "--speed", speed))
+            address = listening(start("link", "--bind", any_port, "--connect", address, "--speed", speed))
         sensor = start("sensor", "--connect", address, *logs, "--speed", speed, "--sensors", sensors)
         wait_for(lambda: not sensor.check())
         stack.close()

@@ -10,82 +10,123 @@ import math
 import selectors
 import time
 from collections import Counter
+from collections.abc import Callable
 
 import zmq
 
 from common.process import Stop, raise_file_limit
 from common.settings.keys import Scenario
-from common.wire.connection import Connection
-from common.wire.messages import Bye, Hello, PeerError, decode
-from common.wire.sockets import NOW, Socket, bind, connect, has_message, new_context, new_socket, source_of
-from etvbf.errors import RunError
+from common.wire.ends import Caller, Line
+from common.wire.messages import Bye, Hello, PeerError, Session, decode
+from common.wire.sockets import checked_address, new_context, transport_of
+from common.wire.transports import dial, listen
+from etvbf.errors import InputError, RunError
 from scenarios.engines.link import Link
 
 log = logging.getLogger("etvbf")
 
+COUNTS = ("messages", "lost", "duplicated", "undelivered")
 SWEEP_SECONDS = 0.25
 REMEMBERED_LINKS = 50_000
 MAX_IN_FLIGHT = 1_000_000
 # Messages wait this long for the relay's own connection to the estimator, so that it adds no loss of its own.
 CONNECT_SECONDS = 0.2
+SLICE_SECONDS = 0.005
+FAREWELL_SECONDS = 2.0  # at least, for a bye to be said again
+SHORTEST_PATIENCE_SECONDS = 10.0
 
 
 class Circuit:
     """One sensor's way through the relay. It has its own connection to the estimator."""
 
-    def __init__(self, route: bytes, connection: Connection, socket: Socket, link: Link, now: float) -> None:
-        self.route, self.connection, self.socket, self.link = route, connection, socket, link
+    def __init__(self, caller: Caller, line: Line, link: Link, now: float) -> None:
+        self.caller, self.line, self.link = caller, line, link
         self.opened_at = self.last_arrival = now
-        self.session_id = 0
+        self.session: Session | None = None
+        self.has_said_bye = self.is_lost = False
+
+    def has_ended(self, now: float) -> bool:
+        """Over UDP a sensor goes with no word but its bye, or is taken for dead once it is silent for too long."""
+        idle = now - self.last_arrival
+        if self.is_lost or self.caller.meter.transport.is_stream:
+            return self.is_lost and idle > SWEEP_SECONDS
+        if (session := self.session) is None:
+            return idle > SHORTEST_PATIENCE_SECONDS
+        if self.has_said_bye:
+            return idle > max(FAREWELL_SECONDS, 3 * session.lookahead * min(session.step_seconds, 1.0))
+        return idle > max(SHORTEST_PATIENCE_SECONDS, (2 * session.max_silence + 2) * session.step_seconds)
 
 
 class Relay:
+    """It ends each sensor's connection and opens another, so the link model touches messages and nothing else."""
+
     def __init__(self, scenario: Scenario, front: str, back: str, speed: float) -> None:
+        if checked_address(front) == checked_address(back):
+            raise InputError(f"--bind and --connect are both {front}; a relay needs two addresses")
+        if transport_of(front) != transport_of(checked_address(back, is_bind=False)):
+            raise InputError("--bind and --connect: make both udp:// or neither, or the nodes would count unlike bytes")
         self._scenario, self._back, self._speed = scenario, back, speed
         self._context = new_context(min(raise_file_limit(), 20_100))
-        self._front = new_socket(self._context, zmq.ROUTER)
-        self.address = bind(self._front, front)
+        self._front = listen(self._context, front)
+        self.address = self._front.address
         log.info("listening on %s and relaying to %s", self.address, back)
         self._selector = selectors.DefaultSelector()
-        self._circuits: dict[bytes, Circuit] = {}
+        self.circuits: set[Circuit] = set()
         self._links: dict[tuple[str, int], Link] = {}
         self._paused: set[int] = set()  # sessions that will be back
         self._in_flight: list[tuple[float, int, Circuit, bool, bytes]] = []
         self._order, self._opened = itertools.count(), 0
-        self.counts = {"uplink": Counter[str](), "downlink": Counter[str]()}
+        self._counts = {"uplink": Counter[str](), "downlink": Counter[str]()}
+        self.dropped = Counter[str]()  # what the transport could not pass on, by reason
+        self._front.serve(self, self.dropped)
 
-    def run(self, stop: Stop, once: bool, timeout: float | None) -> None:
+    def run(self, stop: Stop, once: bool, timeout: float | None, chores: Callable[[], None] = lambda: None) -> None:
+        """`chores` is called four times a second."""
         self._selector.register(stop, selectors.EVENT_READ)
-        self._selector.register(self._front.fileno(), selectors.EVENT_READ)
+        self._selector.register(self._front, selectors.EVENT_READ)
         sweep_due, give_up = 0.0, time.monotonic() + (timeout or math.inf)
         try:
-            while not stop.requested and not (once and self._opened and not self._circuits and not self._paused):
+            while not stop.requested and not (once and self._opened and not self.circuits and not self._paused):
                 due = min(self._in_flight[0][0] if self._in_flight else math.inf, sweep_due)
-                wait = 0.0 if has_message(self._front) else max(due - time.monotonic(), 0.0)
+                wait = 0.0 if self._front.has_news() else max(due - time.monotonic(), 0.0)
                 for key, _ in self._selector.select(wait):
                     if key.data:
                         self._read_back(key.data)
-                self._read_front()
+                self._front.read(time.monotonic() + SLICE_SECONDS)
                 self._deliver(now := time.monotonic())
                 if now >= sweep_due:
                     self._sweep(now)
+                    chores()
                     sweep_due = now + SWEEP_SECONDS
                 if not self._opened and now > give_up:
                     raise RunError(f"no sensor came to {self.address} in {timeout:g} s")
         finally:
-            for circuit in list(self._circuits.values()):
+            for circuit in list(self.circuits):
                 self._close(circuit)
+            self._front.close()
+            self._selector.close()
             self._context.destroy(linger=200)
 
-    def _read_front(self) -> None:
-        for _ in range(256):
-            if not has_message(self._front):
-                return
-            route, *frames = self._front.recv_multipart(copy=False)
-            circuit = self._circuits.get(route.bytes) or self._open(route.bytes, source_of(frames[0]))
-            payload = frames[0].bytes
+    def summary(self) -> dict[str, dict[str, int]]:
+        for circuit in self.circuits:
+            self._count(circuit.link)
+        return {way: {key: counts[key] for key in COUNTS} for way, counts in self._counts.items()}
+
+    def receive(self, caller: Caller, payload: bytes, now: float) -> None:
+        if circuit := caller.party or self._open(caller, now):
             self._follow(circuit, payload)
-            self._launch(circuit, True, payload, circuit.link.arrivals_up(payload, time.monotonic()))
+            circuit.last_arrival = max(circuit.last_arrival, now)
+            self._launch(circuit, True, payload, circuit.link.arrivals_up(payload, now))
+
+    def lose(self, caller: Caller) -> None:
+        if caller.party:
+            caller.party.is_lost = True
+
+    def doubts(self, caller: Caller) -> bool:
+        return True
+
+    def keeps(self, caller: Caller) -> bool:
+        return caller.party is not None
 
     def _follow(self, circuit: Circuit, payload: bytes) -> None:
         """A sensor that comes back on a new connection meets the link that it had, with its draws and its timing."""
@@ -94,23 +135,25 @@ class Relay:
         except PeerError:
             return
         if isinstance(message, Hello):
-            circuit.session_id = message.session.id
-            self._paused.discard(circuit.session_id)
+            session = circuit.session = message.session
+            circuit.has_said_bye = False
+            self._paused.discard(session.id)
             self._count(circuit.link)
-            circuit.link = self._links.setdefault((message.session.name, circuit.session_id), circuit.link)
+            circuit.link = self._links.setdefault((session.name, session.id), circuit.link)
             if len(self._links) > REMEMBERED_LINKS:
                 del self._links[next(iter(self._links))]
         elif isinstance(message, Bye):
-            (self._paused.add if message.is_pause else self._paused.discard)(message.paused_id or circuit.session_id)
+            circuit.has_said_bye = True
+            session_id = message.paused_id or (circuit.session.id if circuit.session else 0)
+            (self._paused.add if message.is_pause else self._paused.discard)(session_id)
 
     def _count(self, link: Link) -> None:
         for way, direction in (("uplink", link.up), ("downlink", link.down)):
-            self.counts[way] += direction.counts
+            self._counts[way] += direction.counts
             direction.counts.clear()
 
     def _read_back(self, circuit: Circuit) -> None:
-        while has_message(circuit.socket):
-            payload = circuit.socket.recv()
+        while (payload := circuit.line.receive()) is not None:
             self._launch(circuit, False, payload, circuit.link.arrivals_down(time.monotonic()))
 
     def _launch(self, circuit: Circuit, is_up: bool, payload: bytes, arrivals: list[float]) -> None:
@@ -124,38 +167,45 @@ class Relay:
     def _deliver(self, now: float) -> None:
         while self._in_flight and self._in_flight[0][0] <= now:
             _, _, circuit, is_up, payload = heapq.heappop(self._in_flight)
-            try:
-                if is_up:
-                    circuit.socket.send(payload, NOW)
-                    self._read_back(circuit)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
-                else:
-                    self._front.send_multipart([circuit.route, payload], NOW)
-            except zmq.ZMQError:
-                if is_up and now < circuit.opened_at + CONNECT_SECONDS:
-                    self._launch(circuit, is_up, payload, [now + 0.001])
-                else:
+            if circuit not in self.circuits:
+                self._undelivered(is_up)
+            elif not is_up:
+                if not self._front.send(circuit.caller, payload):
                     self._undelivered(is_up)
+            elif circuit.line.send(payload):
+                self._read_back(circuit)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
+            elif now < circuit.opened_at + CONNECT_SECONDS:
+                self._launch(circuit, is_up, payload, [now + 0.001])
+            else:
+                self._undelivered(is_up)
 
     def _undelivered(self, is_up: bool) -> None:
-        self.counts["uplink" if is_up else "downlink"]["undelivered"] += 1
+        self._counts["uplink" if is_up else "downlink"]["undelivered"] += 1
 
-    def _open(self, route: bytes, descriptor: int) -> Circuit:
-        socket = new_socket(self._context, zmq.DEALER)
-        connect(socket, self._back)
+    def _open(self, caller: Caller, now: float) -> Circuit | None:
+        try:
+            line = dial(self._context, self._back, self.dropped)
+        except (OSError, zmq.ZMQError):  # out of files
+            self._undelivered(is_up=True)
+            return None
         link = Link(self._scenario.link, self._scenario.seed, self._opened, self._speed)
-        circuit = self._circuits[route] = Circuit(route, Connection(descriptor), socket, link, time.monotonic())
-        self._selector.register(socket.fileno(), selectors.EVENT_READ, circuit)
+        circuit = caller.party = Circuit(caller, line, link, now)
+        self.circuits.add(circuit)
+        self._selector.register(line.fileno(), selectors.EVENT_READ, circuit)
         self._opened += 1
         return circuit
 
     def _sweep(self, now: float) -> None:
         """Passes a sensor's disconnect on, once its last messages have landed."""
-        for circuit in list(self._circuits.values()):
-            if now > circuit.last_arrival + SWEEP_SECONDS and not circuit.connection.is_open():
+        self._front.sweep()
+        for circuit in list(self.circuits):
+            circuit.line.has_broken()  # which frees a connection that the estimator has closed
+            if circuit.has_ended(now):
                 self._close(circuit)
 
     def _close(self, circuit: Circuit) -> None:
         self._count(circuit.link)
-        self._selector.unregister(circuit.socket.fileno())
-        circuit.socket.close(linger=200)
-        del self._circuits[circuit.route]
+        self._selector.unregister(circuit.line.fileno())
+        circuit.line.close()
+        circuit.caller.party = None
+        self.circuits.remove(circuit)

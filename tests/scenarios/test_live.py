@@ -27,9 +27,16 @@ def undisturbed_run(folder, *arguments):
     pytest.fail("messages were late or forced even with a whole second to spare")
 
 
-@pytest.mark.parametrize("mode", ["every-step", "on-change", "none"])
-def test_a_live_run_equals_the_simulation_of_its_seed(tmp_path, mode):
-    settings = sets("steps=40", "seed=5", "trigger.y=0.002", f"feedback.mode={mode}")
+@pytest.mark.parametrize(
+    ("transport", "mode"),
+    [
+        *(("tcp", mode) for mode in ("every-step", "on-change", "none")),
+        ("udp", "every-step"),
+        *(pytest.param("udp", mode, marks=pytest.mark.soak) for mode in ("on-change", "none")),
+    ],
+)
+def test_a_live_run_equals_the_simulation_of_its_seed(tmp_path, transport, mode):
+    settings = sets("steps=40", "seed=5", "trigger.y=0.002", f"feedback.mode={mode}", f"link.transport={transport}")
     live = undisturbed_run(tmp_path / "live", *settings)
     virtual = summary("simulate", *settings, "--out", tmp_path / "virtual")
     for name, ignored in [("sensor.csv", {"session", "time"}), ("estimates.csv", {"session", "time", "lag"})]:
@@ -40,11 +47,15 @@ def test_a_live_run_equals_the_simulation_of_its_seed(tmp_path, mode):
     assert live["rmse"] == virtual["rmse"]
     for run in ("live", "virtual"):
         assert {path.name for path in (tmp_path / run).iterdir()} >= FILES
-    if sys.platform == "linux":
+    # A slow first answer makes the sensor measure the round trip again; each ping is a message each way.
+    pings = live["uplink"]["messages"] - virtual["uplink"]["messages"]
+    if transport == "udp":
+        assert live["baseline_wire_bytes"] == pytest.approx(virtual["baseline_wire_bytes"], abs=20)
+        # Only the live hello holds a speed.
+        assert live["uplink"]["wire_bytes"] - virtual["uplink"]["wire_bytes"] == pytest.approx(35 * pings + 7, abs=60)
+    elif sys.platform == "linux":
         assert live["counted_by"] == "kernel"
         for way in ("uplink", "downlink"):
-            # A slow first answer makes the sensor measure the round trip again; each ping is a message each way.
-            pings = live["uplink"]["messages"] - virtual["uplink"]["messages"]
             assert virtual[way]["wire_bytes"] + 57 * pings == pytest.approx(live[way]["wire_bytes"], rel=0.15)
 
 
