@@ -1,13 +1,15 @@
 # docker compose up                          the paper's scenario; results and report.html land in ./results
 # LOSS=0.2 DELAY=0.3 docker compose up       the same over a bad link
 # SCENARIO=city SPEED=50 docker compose up   a built-in scenario, or a TOML file in ./results
+# TRANSPORT=udp docker compose up            over UDP, which a scenario's link.transport may also ask for
+# SPEED=1 docker compose --profile watch up  with a live page at http://127.0.0.1:8050, until Ctrl-C
 x-service: &service
   image: localhost/etvbf
   pull_policy: never
   volumes:
     - ./results:/results:z
   working_dir: /results
-  # Runs `etvbf COMMAND` when it is that service's turn.
+  # Runs `etvbf COMMAND` when it is that service's turn, with tcp or udp in place of TRANSPORT.
   entrypoint: [python, -P, -m, scenarios.compose]
 
 services:
@@ -24,21 +26,30 @@ services:
       LOSS: ${LOSS:-}
       DELAY: ${DELAY:-}
       JITTER: ${JITTER:-}
+      TRANSPORT: ${TRANSPORT:-}
       SET: ${SET:-}
 
   estimator:
     <<: *service
-    command: [estimator, .compose.toml, --bind, "tcp://*:5555", --once, --timeout, "120", --max-sensors, "1", --out, .]
+    command: [estimator, .compose.toml, --bind, "TRANSPORT://*:5555", --publish, "tcp://*:5556",
+              --once, --timeout, "120", --max-sensors, "1", --out, .]
 
   link:
     <<: *service
-    command: [link, .compose.toml, --bind, "tcp://*:5555", --connect, "tcp://estimator:5555",
+    command: [link, .compose.toml, --bind, "TRANSPORT://*:5555", --connect, "TRANSPORT://estimator:5555",
               --speed, "${SPEED:-10}", --once, --timeout, "120"]
 
   sensor:
     <<: *service
-    command: [sensor, .compose.toml, --connect, "tcp://link:5555", --speed, "${SPEED:-10}", --timeout, "90", --out, .]
+    command: [sensor, .compose.toml, --connect, "TRANSPORT://link:5555", --speed, "${SPEED:-10}", --timeout, "90", --out, .]
 
   report:
     <<: *service
     command: [report, .]
+
+  watch:
+    <<: *service
+    profiles: [watch]
+    entrypoint: [etvbf]
+    command: [watch, --connect, "tcp://estimator:5556", --bind, "0.0.0.0:8050"]
+    ports: ["127.0.0.1:8050:8050"]

@@ -1,7 +1,7 @@
 """The entry point of the services in docker-compose.yml.
 
 Compose implementations differ on waiting for a service to finish, so the services order themselves. Each
-connects to `prepare` and waits for its word, and a node's connection closes when the node ends.
+connects to `prepare` and waits for its word, which is the transport. A node's connection closes when the node ends.
 """
 
 import contextlib
@@ -18,6 +18,7 @@ import click
 from common.commands import run_command
 from common.logs.folders import results_in, write_text
 from common.settings.files import read_values, resolve, to_toml
+from common.settings.keys import Scenario
 from etvbf.errors import RunError
 from scenarios.cli import etvbf
 from scenarios.engines.live import check_live
@@ -25,7 +26,7 @@ from scenarios.engines.live import check_live
 PORT = 5550
 WAIT_SECONDS = 120
 NODES, LAST = (b"estimator", b"link", b"sensor"), b"report"
-LINK_VARIABLES = {"LOSS": "link.loss", "DELAY": "link.delay", "JITTER": "link.jitter"}
+LINK_VARIABLES = {"LOSS": "link.loss", "DELAY": "link.delay", "JITTER": "link.jitter", "TRANSPORT": "link.transport"}
 OPEN_TO_ALL = 0o777  # The services' user must write here, and the host's user must be able to delete.
 SERVICE_USER = 1000
 
@@ -39,7 +40,8 @@ def service(arguments: tuple[str, ...]) -> None:
         return
     with _connect() as conductor:
         conductor.sendall(arguments[0].encode())
-        if conductor.recv(1):
+        if transport := conductor.recv(16).decode():
+            sys.argv = [word.replace("TRANSPORT://", f"{transport}://") for word in sys.argv]
             run_command(etvbf, "etvbf")
     sys.exit(1)  # `prepare` has said why.
 
@@ -57,17 +59,17 @@ def _conduct() -> None:
     with socket.create_server(("", PORT)) as server:
         server.settimeout(WAIT_SECONDS)
         guests = {guest.recv(64): guest for guest, _ in (server.accept() for _ in (*NODES, LAST))}
-    prepare_folder(Path(), dict(os.environ))
+    word = prepare_folder(Path(), dict(os.environ)).link.transport.encode()
     os.setgid(SERVICE_USER)
     os.setuid(SERVICE_USER)
     for name in NODES:
-        guests[name].sendall(b"!")
+        guests[name].sendall(word)
     for name in NODES:
         guests[name].recv(1)
-    guests[LAST].sendall(b"!")
+    guests[LAST].sendall(word)
 
 
-def prepare_folder(folder: Path, environment: dict[str, str]) -> None:
+def prepare_folder(folder: Path, environment: dict[str, str]) -> Scenario:
     """Writes the one scenario that all the nodes read, in a folder cleared of earlier results."""
     overrides = [f"{key}={environment[name]}" for name, key in LINK_VARIABLES.items() if environment.get(name)]
     overrides += shlex.split(environment.get("SET", ""))
@@ -83,6 +85,7 @@ def prepare_folder(folder: Path, environment: dict[str, str]) -> None:
         click.echo(f"Moved the earlier results to {aside.name}")
     (file := folder / ".compose.toml").unlink(missing_ok=True)
     write_text(file, to_toml(scenario))
+    return scenario
 
 
 if __name__ == "__main__":

@@ -132,3 +132,7 @@ def source_of(frame: zmq.Frame) -> int:
 def milliseconds(seconds: float) -> int:
     """For `poll`, which truncates."""
     return max(0, math.ceil(seconds * 1000))
+
+
+def has_message(socket: Socket) -> bool:
+    return bool(socket.get(EVENTS) & READABLE)  # type: ignore[operator]

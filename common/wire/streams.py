@@ -9,7 +9,18 @@ from zmq.utils.monitor import recv_monitor_message
 from common.wire.connection import Connection
 from common.wire.curve import Keys
 from common.wire.ends import Caller, Line, Port
-from common.wire.sockets import EVENTS, MORE, NOW, READABLE, WRITABLE, Socket, connect, new_socket, source_of
+from common.wire.sockets import (
+    EVENTS,
+    MORE,
+    NOW,
+    READABLE,
+    WRITABLE,
+    Socket,
+    connect,
+    has_message,
+    new_socket,
+    source_of,
+)
 from common.wire.traffic import Meter, Traffic, transport_for
 
 SWEEP_BATCH = 256
@@ -118,7 +129,7 @@ class RouterPort(Port):
         return self._socket.fileno()
 
     def has_news(self) -> bool:
-        return bool(self._socket.get(EVENTS) & READABLE)  # type: ignore[operator]
+        return has_message(self._socket)
 
     def read(self, until: float) -> bool:
         socket, receive = self._socket, self._host.receive
