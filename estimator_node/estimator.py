@@ -11,8 +11,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from common.schemes import is_at_sensor
+from common.schemes.at_sensor import Roller
 from common.settings.keys import EstimatorSettings
 from common.wire import messages
+from common.wire.backfill import Kept
 from common.wire.baseline import Baseline
 from common.wire.limits import MAX_MESSAGES_PER_SECOND
 from common.wire.messages import Message, PeerError, Refusal, Session, decode, encode
@@ -31,6 +34,7 @@ REMEMBERED_SESSIONS = 50_000
 class Recorder(Protocol):
     def opened(self, served: ServedSensor) -> None: ...
     def published(self, served: ServedSensor, published: Published, now: float) -> None: ...
+    def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None: ...
     def closed(self, served: ServedSensor, how: str) -> None: ...
     def complain(self, peer: Peer, problem: str) -> None: ...
     def notice(self, served: ServedSensor, news: str) -> None: ...
@@ -118,7 +122,7 @@ class Estimator:
     def _handle(self, peer: Peer, message: Message, now: float) -> None:
         served = peer.served
         if isinstance(message, (messages.Measurement, messages.NoFix)) and served:
-            served.timeline.receive(message, now)
+            self._take(peer, served, message, now)
         elif isinstance(message, messages.Ping):
             self._say(peer, messages.Pong(message.token))
             return
@@ -126,7 +130,9 @@ class Estimator:
             peer.allowance.spend(DEAR_MESSAGE, now)
             self._say(peer, self._greet(peer, message.session, min(message.revision, messages.REVISION), now))
             return
-        elif not isinstance(message, messages.Measurement | messages.NoFix | messages.Start | messages.Bye):
+        elif not isinstance(
+            message, messages.Measurement | messages.NoFix | messages.Start | messages.Bye | messages.Backfill
+        ):
             raise PeerError("unexpected", f"a {type(message).__name__.lower()} from a sensor")
         elif isinstance(message, messages.Bye) and message.paused_id is not None:
             peer.allowance.spend(DEAR_MESSAGE, now)
@@ -142,8 +148,32 @@ class Estimator:
             served.ending = "paused" if message.is_pause else "finished"
             if message.is_pause:
                 _remember(self.paused, served.session.name, served.session.id)
-            self._say(peer, messages.Farewell())
+            self._ask_or_part(peer, served, now)
+        elif isinstance(message, messages.Backfill):
+            if served.timeline.holes is None:
+                raise PeerError("unexpected", "a backfill that was not asked for")
+            peer.allowance.spend(DEAR_MESSAGE, now)
+            self._recorder.backfilled(served, served.timeline.holes.fill(message))
+            self._ask_or_part(peer, served, now)
         served.heard_at = now
+
+    def _take(
+        self, peer: Peer, served: ServedSensor, message: messages.Measurement | messages.NoFix, now: float
+    ) -> None:
+        served.timeline.receive(message, now)
+        if isinstance(message, messages.Measurement):
+            served.extra_bytes += served.baseline.extra_in(message)
+        if served.session.acknowledge:
+            self._say(peer, messages.Receipt(message.step))
+        if (holes := served.timeline.holes) and (missing := holes.ask(now)):
+            self._say(peer, missing)
+
+    def _ask_or_part(self, peer: Peer, served: ServedSensor, now: float) -> None:
+        """A sensor that has said bye is let go once it has filled every hole."""
+        if (holes := served.timeline.holes) and (missing := holes.ask(now, at_once=True)):
+            self._say(peer, missing)
+        elif served.ending:
+            self._say(peer, messages.Farewell())
 
     def _end_pause(self, peer: Peer, session_id: int) -> None:
         for name in [name for name, paused in self.paused.items() if paused == session_id]:
@@ -174,7 +204,7 @@ class Estimator:
         if served and served.session.id == session.id and served.timeline.can_reach(session.first_step):
             served.timeline.resume(session.first_step)
         else:
-            opened = self._open(peer, session, revision, served, now)
+            opened = self._open(peer, session.at_revision(revision), revision, served, now)
             if isinstance(opened, Refusal):
                 self._recorder.complain(peer, opened.reason)
                 return opened
@@ -183,8 +213,7 @@ class Estimator:
             served.attach(peer)
         served.heard_at = now
         self._schedule(served)
-        reads_silences = served.timeline.filter.design.reads_silences
-        return messages.Welcome(session.id, served.session.lookahead, reads_silences, revision)
+        return messages.Welcome(session.id, served.session.lookahead, served.timeline.can_read_silences, revision)
 
     def _open(
         self, peer: Peer, session: Session, revision: int, rival: ServedSensor | None, now: float
@@ -200,7 +229,7 @@ class Estimator:
         try:
             model = model_of(session)
             self._check_capacity(session, rival)
-            running = self._make_filter(model)
+            running = Roller(session) if is_at_sensor(session) else self._make_filter(model)
         except InputError as error:
             raise PeerError(
                 "refused", f"{error}, for a model of {len(session.F)} states and {len(session.H)} measured"
@@ -234,11 +263,11 @@ class Estimator:
         timeline = served.timeline
         if timeline.references_out:
             for reference in timeline.references_out if served.peer else ():
-                self._say(served.peer, reference)
+                self._say(served.peer, reference, served.session.compact is not None)
             timeline.references_out.clear()
         published, timeline.published_out = timeline.published_out, []
         for row in published:
-            if not math.isfinite(sum(row.estimate)):
+            if not math.isfinite(sum(row.estimate[: timeline.estimated])):
                 # Its sensor will be asked for a new hello, and so starts again from its latest sample.
                 self._end(served, f"the filter diverged at step {row.step}")
                 return
@@ -261,9 +290,9 @@ class Estimator:
         self.ended += 1
         _remember(self._published_up_to, (session.name, session.id), served.timeline.closed)
 
-    def _say(self, peer: Peer | None, message: Message) -> None:
+    def _say(self, peer: Peer | None, message: Message, is_compact: bool = False) -> None:
         if peer:
-            payload = encode(message)
+            payload = encode(message, is_compact)
             peer.meter.down.count(len(payload))
             self.outbox.append((peer, payload))
 

@@ -1,14 +1,18 @@
-"""Writes estimates.csv, bandwidth.csv and the estimator's journal, and hands each estimate on."""
+"""Writes estimates.csv, bandwidth.csv, backfill.csv and the estimator's journal, and hands each estimate on."""
 
 import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from common.logs.writing import FORMAT, LogFile, NodeLog, cells_of, decimals_for, microseconds, numbered, text_cell
 from common.process import Warner
+from common.wire.backfill import Kept
 from common.wire.baseline import ENDINGS_WITH_BYE, Bill, saving
-from common.wire.traffic import PLAIN, Traffic
+from common.wire.traffic import Traffic
+from estimator_node.publishing import facts_of
 from estimator_node.served import COUNTS, Peer, ServedSensor
 from estimator_node.timeline import Published
 from etvbf.filters.base import EVIDENCE_NAMES
@@ -28,6 +32,7 @@ _EVIDENCE = [name.encode() for name in EVIDENCE_NAMES]
 class _Writer(NamedTuple):
     start: bytes
     estimates: LogFile | None
+    has_position: bool
 
 
 class EstimatorLog:
@@ -57,13 +62,14 @@ class EstimatorLog:
             columns += ["latitude", "longitude"] if session.origin else []
         else:
             columns += [*numbered("x", n), *numbered("sd", n)]
+        columns += ["accuracy"] if session.has_position else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
-        self._writers[served] = _Writer(f"{text_cell(session.name)},{session.id}".encode(), table)
-        link = {"keys": transport.framing > PLAIN.framing, "header_bytes": transport.header_bytes}
+        self._writers[served] = _Writer(f"{text_cell(session.name)},{session.id}".encode(), table, session.has_position)
+        link = {"keys": transport.has_keys, "header_bytes": transport.header_bytes, "transport": transport.name}
         self._files.begin(served, "opened", session=session, revision=served.baseline.revision, **link)
 
     def published(self, served: ServedSensor, published: Published, now: float) -> None:
-        session, (start, table), step = served.session, self._writers[served], published.step
+        session, (start, table, has_position), step = served.session, self._writers[served], published.step
         estimate, n, time = published.estimate, len(session.F), now + self._clock_offset
         for i, offset in enumerate(session.offset or ()):
             estimate[i] += offset
@@ -71,24 +77,33 @@ class EstimatorLog:
         place = to_degrees(session.origin, estimate[0], estimate[1]) if session.origin and has_place else ()
         cells = b"%b,%d,%b" % (start, step, _EVIDENCE[published.evidence])
         if table and self._is_full:
-            estimate[-1] = int(estimate[-1])
+            estimate[-1] = estimate[-1] if math.isnan(estimate[-1]) else int(estimate[-1])
+            accuracy = (published.accuracy,) if has_position else ()
             lag = microseconds(now - published.due) if now > published.due else 0.0
-            table.row(cells, [microseconds(time), lag, *estimate, *published.weights, *place])
+            table.row(cells, [microseconds(time), lag, *estimate, *published.weights, *place, *accuracy])
         elif table:
-            table.line(b"%b,%.3f,%b" % (cells, time, _rounded(estimate[:n], estimate[n : n + n * n : n + 1])))
+            rounded = _rounded(estimate[:n], estimate[n : n + n * n : n + 1])
+            table.line(b"%b,%.3f,%b%b" % (cells, time, rounded, b",%.3g" % published.accuracy if has_position else b""))
         if step % self._steps_for_totals == 0:
             (up, down), counts = served.traffic(), served.counts()
-            baseline = served.baseline.wire_bytes_so_far(counts[0])
+            baseline = served.baseline.wire_bytes_so_far(counts[0], served.mean_extra_bytes)
             self._bandwidth.row(start, [step, *up, *down, *baseline, *counts, served.shared_bytes(up, down)])
         if self._offer:
-            facts = {
-                "step": step,
-                "evidence": EVIDENCE_NAMES[published.evidence],
-                "time": microseconds(time),
-                "x": estimate[:n],
-                "P": [estimate[row : row + n] for row in range(n, n + n * n, n)],
-            }
-            self._offer(served, facts | dict(zip(("latitude", "longitude"), place, strict=False)))
+            self._offer(served, facts_of(served, published, microseconds(time), place))
+
+    def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None:
+        """They are old, so they are logged apart from the estimates, and never handed on."""
+        session = served.session
+        if self._files.detail == "none":
+            return
+        columns = ["sensor", "session", "step", *numbered("z", len(session.H))]
+        has_place = session.origin and session.measures_position
+        table = self._files.table("backfill", columns + (["latitude", "longitude"] if has_place else []))
+        offset = np.dot(session.H, session.offset or np.zeros(len(session.F)))
+        for step, local in samples:
+            z = (offset + local).tolist()
+            place = to_degrees(session.origin, z[0], z[1]) if session.origin and has_place else ()
+            table.row(self._writers[served].start, [step, *z, *place])
 
     def closed(self, served: ServedSensor, how: str) -> None:
         del self._writers[served]

@@ -41,6 +41,7 @@ class ServedSensor:
         self.heard_at, self.timer = now, math.inf
         self.ending: str | None = None  # once it has said bye: finished, or paused
         self.from_kernel = False
+        self.extra_bytes = 0  # in the measurements received, as `Baseline.extra_in` counts them
         self._modelled_earlier = 0
         self._earlier = (Traffic(), Traffic())
         self._has_reconnected = False
@@ -58,6 +59,10 @@ class ServedSensor:
         if self.peer is None:
             return self.heard_at
         return self.heard_at + self._linger + (0.0 if self.ending else self._longest_silence)
+
+    @property
+    def mean_extra_bytes(self) -> float:
+        return self.extra_bytes and self.extra_bytes / self.timeline.counts["received"]
 
     def traffic(self) -> tuple[Traffic, Traffic]:
         if self.peer is None:
@@ -85,6 +90,8 @@ class ServedSensor:
             "uplink": up._asdict(),
             "downlink": down._asdict(),
             "shared_bytes": self.shared_bytes(up, down),
+            "extra_bytes": self.mean_extra_bytes,
+            "backfilled": 0 if timeline.holes is None else timeline.holes.filled,
             "counted_by": "kernel" if self.from_kernel else "model",
         }
 

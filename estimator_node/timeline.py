@@ -6,17 +6,22 @@ filter and replays them; that improves later estimates, and never takes back a p
 """
 
 import math
-from collections import Counter, deque
+from collections import Counter
+from typing import Any
 
 import numpy as np
 from msgspec import Struct
 
-from common.schemes import scheme_named
+from common.schemes import scheme_of
+from common.schemes.at_sensor import Roller
 from common.schemes.base import NO_REFERENCE
 from common.settings.keys import EstimatorSettings
-from common.wire.messages import Bye, Measurement, NoFix, PeerError, Reference, Session
+from common.wire.messages import Bye, Measurement, NoFix, PeerError, Reference, Session, accuracy_of
 from estimator_node.clock import ArrivalClock
+from estimator_node.history import History
+from estimator_node.holes import Holes
 from estimator_node.ledger import Ledger
+from etvbf.accuracy import Unseen, radius
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from etvbf.filters.running import RunningFilter
 from etvbf.limits import MAX_SILENCE
@@ -31,10 +36,13 @@ class Published(Struct, frozen=True, gc=False):
     estimate: list[float]  # x, P, R and the iterations
     weights: list[float]
     due: float  # when the step should have closed
+    accuracy: float  # NaN if the model has no position
 
 
 class Timeline:
-    def __init__(self, session: Session, running: RunningFilter, settings: EstimatorSettings) -> None:
+    """`running` is a roller if the filter is on the sensor."""
+
+    def __init__(self, session: Session, running: RunningFilter | Roller, settings: EstimatorSettings) -> None:
         self.session, self.filter = session, running
         self.references_out: list[Reference] = []
         self.published_out: list[Published] = []
@@ -42,9 +50,13 @@ class Timeline:
         self.last_step = session.last_step or math.inf
         self.counts: Counter[str] = Counter()
         self.is_connected = True
+        # How many numbers of an estimate are known. A sensor's filter does not send its R.
+        self.estimated = len(session.F) * (len(session.F) + 1) if isinstance(running, Roller) else None
+        self.holes = Holes(session, session.backfill) if session.backfill else None
+        self.can_read_silences = isinstance(running, Roller) or running.design.reads_silences
 
-        self._reads_silences = session.Y is not None and running.design.reads_silences
-        scheme = scheme_named(session.feedback) if self._reads_silences else NO_REFERENCE
+        self._reads_silences = session.Y is not None and self.can_read_silences
+        scheme = scheme_of(session) if self._reads_silences else NO_REFERENCE
         self._scheme = scheme.at_estimator(session, running.x, self.references_out)
         self._spread = np.linalg.inv(session.Y) if session.Y else np.empty(0)
         self.ledger = Ledger(
@@ -54,8 +66,11 @@ class Timeline:
         )
         self._settings = settings
         self._clock = ArrivalClock(session.step_seconds, session.lookahead)
-        self._history: deque[tuple[bytes, bytes]] = deque()  # each closed step's state before, and its evidence
-        self._measured: dict[int, bytes] = {}
+        self._history = History(running, session.first_step, settings.replay_window)
+        self._oldest = session.first_step  # that can be replayed
+        self._measured: dict[int, Any] = {}  # the evidence of each measurement
+        self._has_position, self._measures_position = session.has_position, session.measures_position
+        self._unseen = Unseen(session.error_shared)
 
     @property
     def deadline(self) -> float:
@@ -86,20 +101,23 @@ class Timeline:
     def receive(self, message: Measurement | NoFix, now: float) -> None:
         step, z = message.step, message.z if isinstance(message, Measurement) else None
         self._check(message)
+        before = self.ledger.newest
         changed = self.ledger.add(step, message.sequence, message.missed, z is not None, is_late=step <= self.closed)
         self._clock.observe(step, now)
+        if self.holes is not None and message.sequence > before.sequence + 1:
+            self.holes.note(before.step + 1, step - 1)
         self.counts["received"] += z is not None
         if step <= self.closed:
             self.counts["late"] += z is not None
-            if step <= self.closed - len(self._history) or not self._settings.replay:
+            if step < self._oldest or not self._settings.replay:
                 raise PeerError("too late", "a message for a step that is past replaying")
         if isinstance(message, Measurement):
-            self._measured[step] = self.filter.measurement(message.z)
+            self._measured[step] = self._weighed(message)
             self._scheme.heard(message)
         if changed <= self.closed:
-            self._replay(changed, max(step, self.closed), measured=step if z else None)
+            self._replay(changed, max(step, self.closed), measured=None if z is None else step)
         while self.closed < step:
-            self._close(now, newest=step)
+            self._close(now, newest=step, z=z if self.closed + 1 == step else None)
 
     def finish(self, bye: Bye, now: float) -> None:
         if bye.last_step < self.ledger.newest.step or not self.can_reach(bye.last_step):
@@ -108,6 +126,8 @@ class Timeline:
             raise PeerError("inconsistent", "a bye that counts more messages than steps")
         self.last_step = self._scheme.last_step = bye.last_step
         all_heard = bye.sent == self.ledger.newest.sequence
+        if self.holes is not None and not all_heard:
+            self.holes.note(self.ledger.newest.step + 1, bye.last_step)
         self.ledger.finish(bye.last_step, bye.sent)
         if not self._clock.is_running:
             self._clock.observe(bye.last_step, now)
@@ -120,11 +140,27 @@ class Timeline:
         if message.missed > self.session.max_silence:
             raise PeerError("inconsistent", "more steps with no sample than a silence may last")
         if isinstance(message, Measurement):
-            if len(message.z) != len(self.session.H):
-                raise PeerError("malformed", f"z has {len(message.z)} values, and the model {len(self.session.H)}")
             self._scheme.check(message)
 
-    def _evidence(self, step: int, newest: int) -> tuple[int, bytes]:
+    def _weighed(self, message: Measurement) -> Any:
+        if isinstance(self.filter, Roller):
+            return message
+        spread = self._unseen.weigh(accuracy_of(message.accuracy)) if self._measures_position else None
+        return self.filter.measurement(message.z, spread)
+
+    def _accuracy(self, kind: int, estimate: list[float], z: list[float] | None) -> float:
+        if not self._has_position:
+            return math.nan
+        if self._measures_position and self._unseen.is_needed:
+            if z:
+                self._unseen.note(z, estimate)
+            elif kind == SILENCE:
+                self._unseen.note_silence()
+        unseen = (self.filter if isinstance(self.filter, Roller) else self._unseen).variance
+        accuracy: float = radius(estimate[4] + unseen, estimate[5], estimate[9] + unseen)
+        return accuracy
+
+    def _evidence(self, step: int, newest: int) -> tuple[int, Any]:
         if step in self._measured:
             return MEASUREMENT, self._measured[step]
         if self._reads_silences and (self.is_connected or step < self.ledger.newest.step):
@@ -134,8 +170,8 @@ class Timeline:
                 return SILENCE, self.filter.silence(agreed.value, spread, loss if self._settings.mixture else 0.0)
         return BLANK, self.filter.blank
 
-    def _close(self, due: float, newest: int = 0) -> None:
-        """`newest` is the step that the sensor is known to have reached."""
+    def _close(self, due: float, newest: int = 0, z: list[float] | None = None) -> None:
+        """`newest` is the step that the sensor is known to have reached, and `z` this step's sample."""
         step = self.closed + 1
         heard = self.ledger.newest
         is_stale = self.ledger.is_stale(step)
@@ -143,37 +179,32 @@ class Timeline:
             self.counts["stale"] += 1
             self._replay(heard.step + 1, step)  # Those silences cannot be trusted after all.
         kind, evidence = self._evidence(step, step)
-        self._history.append((self.filter.snapshot(), evidence))
-        self.filter.advance(evidence)
+        self._history.advance(evidence)
         self.closed = step
-        self.published_out.append(
-            Published(step, kind, self.filter.estimate.tolist(), self.filter.weights.tolist(), due)
-        )
+        estimate, weights = self.filter.estimate.tolist(), self.filter.weights.tolist()
+        self.published_out.append(Published(step, kind, estimate, weights, due, self._accuracy(kind, estimate, z)))
         if kind == MEASUREMENT:
             self._scheme.measured(step)
         if heard.has_fix and self.is_connected and not is_stale:
             self._scheme.closed(step, newest)
-        if len(self._history) > self._settings.replay_window:
-            self._forget(step - self._settings.replay_window)
+        if step - self._oldest >= self._settings.replay_window:
+            self._forget(self._oldest)
 
     def _replay(self, first: int, newest: int, measured: int | None = None) -> None:
         """Runs the closed steps again, from the first one at or after `first` whose evidence has changed."""
-        oldest = self.closed - len(self._history) + 1
         rewound = False
-        for step in range(max(first, oldest), self.closed + 1):
-            before, used = self._history[step - oldest]
+        for step in range(max(first, self._oldest), self.closed + 1):
             _, evidence = self._evidence(step, newest)
-            if not rewound and evidence != used:
+            if not rewound and evidence != self._history.evidence(step):
                 rewound = True
-                self.filter.restore(before)
+                self._history.rewind(step)
             if rewound:
-                self._history[step - oldest] = (self.filter.snapshot(), evidence)
-                self.filter.advance(evidence)
+                self._history.advance(evidence)
                 if step == measured:
                     self._scheme.measured(step)
 
     def _forget(self, step: int) -> None:
-        self._history.popleft()
+        self._oldest = step + 1
         self._measured.pop(step, None)
         self.ledger.forget(step)
         self._scheme.forget(step)

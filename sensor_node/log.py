@@ -54,6 +54,6 @@ def closing_facts(sensor: Sensor, uplink: Traffic) -> dict[str, Any]:
         "failure": sensor.failure,
         "dropped": dict(sensor.dropped),
         "skipped": sensor.source.skipped(),
-        "notes": sensor.source.notes(),
+        "notes": sensor.source.notes() + ([f"T{sensor.warning[1:]}."] if sensor.warning else []),
         "uplink": uplink._asdict(),
     }

@@ -27,7 +27,7 @@ from common.wire.messages import Message, PeerError, Session, decode, encode, pr
 from sensor_node.handshake import Handshake
 from sensor_node.pace import Pace
 from sensor_node.sender import Decision, Sender
-from sensor_node.session import resumed
+from sensor_node.session import resumed, shortfall
 from sensor_node.sources.base import Sample, Source
 
 BYE_SECONDS = 3.0
@@ -81,11 +81,14 @@ class Sensor:
         self.is_confirmed = self.was_refused = self.sends_everything = False
         self.failure: str | None = None
         self.excuse: str | None = None  # why the estimator has put off its welcome
+        self.warning: str | None = None  # what the estimator cannot do as it was asked
 
         self._sender = Sender(session, scenario, generator(scenario.seed, trial, Stream.TRIGGER))
         self._pace = Pace(source, session.step_seconds, skip_pauses)
         self._record, self._timeout, self._fixed_lookahead = record, timeout, scenario.feedback.lookahead
         self._revision = 0
+        self._confirmed = 0  # the last step that the estimator is known to have heard of
+        self._filled_from = 0  # the first step of the newest backfill
         self._last_z: list[float] | None = None
         self._gap, self._gap_of_pause = 0, max(PAUSE_STEPS, PAUSE_SECONDS / session.period)
         self._held: Sample | None = None  # the next step's, if it has been read already
@@ -162,6 +165,15 @@ class Sensor:
         is_greeting = self.phase is GREETING or self.phase is CUT_OFF
         if isinstance(message, messages.Reference):
             self._sender.take(message)
+            self._confirmed = self.step - self.lookahead
+        elif isinstance(message, messages.Receipt) and self._sender.session.acknowledge:
+            self._sender.confirm(message)
+            self._confirmed = message.step
+        elif isinstance(message, messages.Missing) and (unit := self._sender.session.backfill):
+            self._say(self._sender.store.answer(message, unit))
+            if self.phase is LEAVING and message.first > self._filled_from:
+                self._await_farewell(now + self._handshake.retry_seconds)
+            self._filled_from = max(self._filled_from, message.first)
         elif isinstance(message, messages.Pong):
             if is_greeting:
                 self._handshake.pong(message, now)
@@ -190,14 +202,18 @@ class Sensor:
 
     def _offer(self, lookahead: int) -> Session:
         session = replace(self.session, lookahead=self._fixed_lookahead or lookahead)
+        if session.backfill:
+            session = replace(session, unconfirmed_from=self._sender.store.first_after(self._confirmed))
         return resumed(session, self.step + 1, self.sent, self._last_z)
 
     def _welcomed(self, welcome: messages.Welcome, now: float) -> None:
         self.phase, self.excuse, self._revision = SERVED, None, welcome.revision
         self.sends_everything = not welcome.reads_silences and self.session.Y is not None
         # The estimator's word on the lookahead stands: a timeline that it still holds keeps its own.
-        agreed = replace(self.session, lookahead=welcome.lookahead, first_step=self.step + 1)
-        self._sender.agree(agreed, welcome.reads_silences, self._revision >= 1 and not self._fixed_lookahead)
+        asked = replace(self._offer(welcome.lookahead), lookahead=welcome.lookahead)
+        agreed = asked.at_revision(self._revision)
+        self._sender.agree(agreed, welcome.reads_silences, self._revision)
+        self._confirmed, self.warning = self.step, shortfall(asked, agreed)
         if self.step == 0:
             # Long enough for the first references to come back.
             wait = 1.5 * max(self._handshake.round_trips) + 0.1
@@ -210,6 +226,8 @@ class Sensor:
         while not self._has_ended() and not self._take_step(now) and self.step < last and not self._is_in_pause():
             pass
         self._pace.taken(first, self.step, now)
+        if self._sender.is_unanswered:
+            self.lose_estimator(now)
         if self._has_ended() or self._is_in_pause():
             self._leave(now + min(self.session.step_seconds / 4, 0.25), is_pause=not self._has_ended())
 
@@ -217,7 +235,7 @@ class Sensor:
         """Says whether it had a message to send."""
         self.step += 1
         sample, self._held = self._held or self.source.sample(self.step), None
-        decision, message, reference = self._sender.decide(self.step, sample.z)
+        decision, message, reference = self._sender.decide(self.step, sample.z, sample.accuracy)
         self._last_z, self._gap = (sample.z, 0) if sample.z else (self._last_z, self._gap + 1)
         if message and self.phase is SERVED:
             self._say(message)
@@ -256,16 +274,20 @@ class Sensor:
             self._end(self.excuse or "the estimator was lost, and did not come back before the last step")
         else:
             self._bye = messages.Bye(self.step, self.sent, is_pause, self.session.id if self.phase is PAUSED else None)
-            self.phase, self._bye_due = LEAVING, when
-            self._give_up = when + max(BYE_SECONDS, 20 * self._handshake.retry_seconds)
+            self._await_farewell(when)
+
+    def _await_farewell(self, bye_due: float) -> None:
+        self.phase, self._bye_due = LEAVING, bye_due
+        self._give_up = bye_due + max(BYE_SECONDS, 20 * self._handshake.retry_seconds)
 
     def _left(self, now: float, is_confirmed: bool) -> None:
         self.phase = PAUSED if self._bye.is_pause else DONE
         self.is_confirmed = is_confirmed and self.phase is DONE
+        self._confirmed = self.step if is_confirmed else self._confirmed
         self._pace.not_before(now)
 
     def _end(self, failure: str | None) -> None:
         self.phase, self.failure = DONE, failure
 
     def _say(self, message: Message) -> None:
-        self.outbox.append(encode(message))
+        self.outbox.append(encode(message, self._sender.session.compact is not None))

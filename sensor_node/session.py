@@ -10,12 +10,16 @@ from common.schemes import scheme_named
 from common.settings.keys import Scenario
 from common.wire.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
 from common.wire.messages import Session, TriggerKind
+from etvbf.arrays import covariance
 from etvbf.errors import InputError
+from etvbf.models.linear import Model
 from etvbf.triggers.running import RunningTrigger
 from sensor_node.sources.base import Source
 
 # A resumed sensor knows its position from its last sample, and little else.
 RESUMED_WIDENING = 100.0
+# Shares of a sample's noise: what a compact message may round away, and the unit of a backfill.
+HARMLESS, BACKFILL_UNIT = 1e-3, 1e-2
 
 
 def new_session_id() -> int:
@@ -33,6 +37,12 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
     trigger = RunningTrigger(scenario.trigger, len(model.H), source.period)
     Y = trigger.Y
     feedback = "none" if Y is None else scenario.feedback.mode
+    is_at_sensor = scenario.filter.at == "sensor"
+    if is_at_sensor and Y is None:
+        raise InputError(
+            f"trigger.kind: filter.at = sensor needs threshold, or another with a Y, but got {trigger.name}"
+        )
+    scheme = scheme_named("at-sensor" if is_at_sensor else feedback)
     return Session(
         name=name,
         id=session_id,
@@ -51,8 +61,23 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         offset=source.offset,
         origin=source.origin,
         start_time=source.start_time,
-        **({} if Y is None else scheme_named(feedback).at_sensor.hello_keys(model, Y)),
+        shared_error=source.shared_error if scenario.model.shared_error is None else scenario.model.shared_error,
+        **_delivery_keys(scenario, model),
+        **({} if Y is None else scheme.at_sensor.hello_keys(model, Y, scenario)),
     )
+
+
+def _delivery_keys(scenario: Scenario, model: Model) -> dict[str, Any]:
+    delivery = scenario.delivery
+    is_compact = scenario.filter.at == "sensor" if delivery.compact is None else delivery.compact
+    # The sensor does not know its noise, so it takes the least that the first guesses of R and P suggest.
+    guesses = (covariance("filter.r", scenario.filter.r, len(model.H)), model.H @ model.P0 @ model.H.T)
+    noise = min(float(guess.diagonal().min()) for guess in guesses) ** 0.5 or 1.0
+    return {
+        "compact": HARMLESS * noise if is_compact else None,
+        "acknowledge": delivery.acknowledge,
+        "backfill": BACKFILL_UNIT * noise if delivery.backfill else None,
+    }
 
 
 def _trigger_keys(kind: str, trigger: RunningTrigger) -> dict[str, Any]:
@@ -70,3 +95,16 @@ def resumed(session: Session, next_step: int, sent: int, last_z: list[float] | N
         x0 = x0 + np.linalg.pinv(H) @ (last_z - H @ x0)
     P0 = RESUMED_WIDENING * np.array(session.P0)
     return replace(session, first_step=next_step, sent_before=sent, x0=x0.tolist(), P0=P0.tolist())
+
+
+def shortfall(asked: Session, agreed: Session) -> str | None:
+    """What an older estimator cannot do, in words."""
+    keys = {
+        "filter_at": "filter.at = sensor",
+        "compact": "delivery.compact",
+        "acknowledge": "delivery.acknowledge",
+        "backfill": "delivery.backfill",
+    }
+    lost = ", ".join(key for field, key in keys.items() if getattr(asked, field) != getattr(agreed, field))
+    instead = "; it filters the samples itself, with no feedback" if asked.filter_at != agreed.filter_at else ""
+    return f"the estimator is of an older release, and runs without {lost}{instead}" if lost else None

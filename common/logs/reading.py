@@ -20,7 +20,7 @@ from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
 from common.wire.baseline import Baseline
 from common.wire.messages import Session
-from common.wire.traffic import IPV4_HEADER_BYTES, Traffic, transport_for
+from common.wire.traffic import Traffic, transport_for
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
 
@@ -54,11 +54,15 @@ class Estimates(NamedTuple):
     R: Matrix
     iterations: Vector
     weights: Matrix
+    accuracy: Vector  # NaN if the model has no position, or the log is from before it was written
 
     @classmethod
     def of(cls, rows: Matrix, n: int, m: int) -> Self:
-        head, x, P, R, iterations, weights = np.split(rows, np.cumsum([3, n, n * n, m * m, 1]), axis=1)
-        return cls(*head.T, x, P.reshape(-1, n, n), R.reshape(-1, m, m), iterations[:, 0], weights)  # type: ignore[call-arg]
+        head, x, P, R, iterations, weights = np.split(rows, np.cumsum([4, n, n * n, m * m, 1]), axis=1)
+        step, time, evidence, accuracy = head.T
+        return cls(
+            step, time, evidence, x, P.reshape(-1, n, n), R.reshape(-1, m, m), iterations[:, 0], weights, accuracy
+        )
 
     def is_informed(self) -> np.ndarray[Any, np.dtype[np.bool]]:
         """False deep in a run of blanks, where an estimate is only extrapolation."""
@@ -85,6 +89,8 @@ class SessionLog:
     bandwidth: dict[str, Vector] = field(default_factory=dict)
     is_whole: bool = True  # False if older parts of a log are gone
     has_full_rows: bool = True  # False if only the diagonal of P was logged, and nothing that the filter learned
+    backfill: Matrix = field(default_factory=lambda: np.empty((0, 1)))  # rows of step and z, from after outages
+    scenario_file: Path | None = None  # its own sensor's
 
 
 @dataclass
@@ -115,7 +121,7 @@ class _Table(NamedTuple):
 
     def _column(self, name: str) -> Vector | float:
         """A brief log has standard deviations in place of P, and nothing that the filter has learned."""
-        if name in self.columns or "sd0" not in self.columns:
+        if name in self.columns or ("sd0" not in self.columns and name != "accuracy"):
             return self.rows[:, self.columns.index(name)]
         if cell := re.fullmatch(r"P(\d+)_(\d+)", name):
             return self._column(f"sd{cell[1]}") ** 2 if cell[1] == cell[2] else 0.0
@@ -150,12 +156,16 @@ class _Reader:
         self.damaged = 0
         self._is_whole = True
         self._sensor_facts: dict[Key, dict[str, Any]] = {}
+        self._scenario_files: dict[Key, Path] = {}
         self._accounts: dict[Key, list[Account]] = defaultdict(list)
         self._tables: dict[tuple[str, Key], list[_Table]] = defaultdict(list)
 
     def read(self, folder: Path) -> None:
         last_totals: dict[Key, dict[str, int]] = {}
-        names = (re.fullmatch(r"((sensor|estimates|bandwidth)(-\d+)?)(\.\d+)?\.csv", p.name) for p in folder.iterdir())
+        names = (
+            re.fullmatch(r"((sensor|estimates|bandwidth|backfill)(-\d+)?)(\.\d+)?\.csv", p.name)
+            for p in folder.iterdir()
+        )
         for stem, kind in sorted({(name[1], name[2]) for name in names if name}):
             for path in parts_of(folder / f"{stem}.csv"):
                 for key, table in self._read_table(path):
@@ -165,13 +175,15 @@ class _Reader:
         for event in self._events(folder / "sensor.jsonl"):
             if event["event"] == "closed":
                 self._sensor_facts[event["sensor"], event["session"]] = event
+            elif event["event"] == "opened" and (file := folder / "scenario.toml").is_file():
+                self._scenario_files[event["session"].name, event["session"].id] = file
         unclosed: dict[Key, Baseline] = {}
         for event in self._events(folder / "estimator.jsonl"):
             if event["event"] == "started":
                 self.started = event
             elif event["event"] == "opened":
                 session = event["session"]
-                transport = transport_for(event["keys"], event.get("header_bytes", IPV4_HEADER_BYTES))
+                transport = transport_for(event["keys"], event.get("header_bytes"), event.get("transport", "tcp"))
                 unclosed[session.name, session.id] = Baseline(session, transport, event.get("revision", 0))
             elif event["event"] == "closed" and (key := (event["sensor"], event["session"])) in unclosed:
                 self._accounts[key].append(Account(unclosed.pop(key), event))
@@ -243,6 +255,7 @@ class _Reader:
             "step",
             "time",
             "evidence",
+            "accuracy",
             *numbered("x", n),
             *cells_of("P", n),
             *cells_of("R", m),
@@ -272,6 +285,8 @@ class _Reader:
             dict(zip(wire, bandwidth.T, strict=True)),
             self._is_whole,
             has_full_rows,
+            self._rows("backfill", key, ["step", *numbered("z", m)]),
+            self._scenario_files.get(key),
         )
 
     def _rows(self, stem: str, key: Key, columns: list[str]) -> Matrix:

@@ -25,7 +25,7 @@ class AtSensor:
         self.session = session
 
     @staticmethod
-    def hello_keys(model: Model, Y: Matrix) -> dict[str, Any]:
+    def hello_keys(model: Model, Y: Matrix, scenario: Scenario) -> dict[str, Any]:
         """What the scheme adds to the session."""
         return {}
 
@@ -33,8 +33,12 @@ class AtSensor:
         """The estimator has welcomed this session. Earlier references no longer hold."""
         self.session = session
 
+    def observe(self, z: list[float] | None, accuracy: float | None) -> list[float] | None:
+        """Called once for each step, in order. Gives the value that the trigger is to judge."""
+        return z
+
     def reference(self, step: int, z: list[float] | None) -> Agreed | None:
-        """Called once for each step, in order."""
+        """Called just after `observe`. With no reference, the sensor sends."""
         return None
 
     def sending(self, measurement: Measurement) -> Measurement:
@@ -66,6 +70,8 @@ class AtEstimator:
 
     def check(self, measurement: Measurement) -> None:
         """Raises PeerError if the scheme's fields do not fit."""
+        if len(measurement.z) != len(self.session.H):
+            raise PeerError("malformed", f"z has {len(measurement.z)} values, and the model {len(self.session.H)}")
 
     def start(self) -> None:
         """The first step is about to be taken."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from common.schemes.base import Agreed, AtEstimator, AtSensor, Scheme, check_length
+from common.wire.compact import narrowed
 from common.wire.limits import MAX_LOOKAHEAD
 from common.wire.messages import Measurement, PeerError, Reference, Session
 from etvbf.arrays import Matrix, Vector
@@ -61,7 +62,7 @@ class Predictor(AtEstimator):
         if step <= self.last_step and step not in self._references:
             newest = self._newest
             level = round(level_after(newest.level, self.session.rate, step - newest.step))
-            value = view.dot(self.x).tolist()
+            value = narrowed(view.dot(self.x).tolist(), self.session.compact)
             self._references[step] = Agreed(value, level)
             self.outbox.append(Reference(step, value, level, newest.lookahead))
 

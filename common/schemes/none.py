@@ -3,7 +3,7 @@
 Both ends roll the state forward. It only has to be the same at both, so it is rounded to about five bytes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,14 @@ from etvbf.models.linear import Model, on_each_axis
 POSITION_GAIN, VELOCITY_GAIN = 0.8, 0.5
 # The state is rounded until it moves the reference by about this share of the trigger's width.
 ROUNDING = 1 / 16
+
+
+def resolution_for(model: Model, Y: Matrix, ages: Iterable[int]) -> list[float]:
+    """How finely each state is sent, from how far it moves the reference after these numbers of steps."""
+    views = [model.H @ np.linalg.matrix_power(model.F, age) for age in ages]
+    reach = np.max([np.sqrt(np.diag(view.T @ Y @ view)) for view in views], axis=0)
+    resolution: list[float] = (ROUNDING / reach.clip(1e-9)).tolist()
+    return resolution
 
 
 class _Code:
@@ -48,11 +56,8 @@ class Follower(AtSensor):
         self._steps_since_sample = 0
 
     @staticmethod
-    def hello_keys(model: Model, Y: Matrix) -> dict[str, Any]:
-        """How finely each state is sent, from how far it moves the reference within a few steps."""
-        views = [model.H @ np.linalg.matrix_power(model.F, j) for j in range(len(model.F))]
-        reach = np.max([np.sqrt(np.diag(view.T @ Y @ view)) for view in views], axis=0)
-        return {"resolution": (ROUNDING / reach.clip(1e-9)).tolist()}
+    def hello_keys(model: Model, Y: Matrix, scenario: Scenario) -> dict[str, Any]:
+        return {"resolution": resolution_for(model, Y, ages=range(len(model.F)))}
 
     def agree(self, session: Session) -> None:
         super().agree(session)
@@ -108,6 +113,7 @@ class Reader(AtEstimator):
             raise InputError("resolution: must be positive")
 
     def check(self, measurement: Measurement) -> None:
+        super().check(measurement)
         if len(measurement.tracker or ()) != len(self.session.F):
             raise PeerError("malformed", "a measurement without the sensor's own state")
 

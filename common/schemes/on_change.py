@@ -5,6 +5,7 @@ A sensor whose answer does not come holds no reference, so it sends again. The e
 
 from common.schemes.base import Agreed, AtEstimator, AtSensor, Scheme, check_length
 from common.schemes.rolling import RolledStates
+from common.wire.compact import narrowed
 from common.wire.messages import Measurement, Reference, Session
 from etvbf.arrays import Vector
 
@@ -43,9 +44,10 @@ class Answerer(AtEstimator):
         return self._states.at(step)
 
     def measured(self, step: int) -> None:
-        self._states.answer(step, self.x)
+        state = narrowed(self.x.tolist(), self.session.compact)
+        self._states.answer(step, state)
         if step < self.last_step:
-            self.outbox.append(Reference(step, self.x.tolist()))
+            self.outbox.append(Reference(step, state))
 
     def forget(self, step: int) -> None:
         self._states.forget(step)

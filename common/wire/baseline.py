@@ -1,16 +1,18 @@
 """The one definition of the baseline and of a saving.
 
 The *baseline* is the modelled cost of sending every sample with no feedback, over the steps that were served, with
-the same greeting and goodbye. A *saving* compares it with what those same steps cost. Only a sample that the sensor
-chose not to send can make a saving: a lost measurement is charged in full, and an outage is in neither figure.
+the same transport, encoding, greeting and goodbye. A *saving* compares it with what those same steps cost. Only a
+sample that the sensor chose not to send can make a saving: a lost measurement is charged in full, and an outage is in
+neither figure.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from common.wire import messages
+from common.wire import compact, messages
 from common.wire.messages import REVISION, VERSION, Session, encode
-from common.wire.traffic import PLAIN, Meter, Traffic, Transport, widening, widening_up_to
+from common.wire.traffic import PLAIN, Meter, Traffic, Transport, widening_up_to
 
 ENDINGS_WITH_BYE = ("finished", "paused")
 
@@ -51,42 +53,54 @@ class Bill(NamedTuple):
 
 
 class Baseline:
+    """`extra` is what a sample takes beyond the least, on average: its stated accuracy, or digits that must stay."""
+
     def __init__(self, session: Session, transport: Transport, revision: int = REVISION) -> None:
         self.session, self.transport, self.revision = session, transport, revision
+        self._is_compact = session.compact is not None
+        self._widening_up_to = compact.widening_up_to if self._is_compact else widening_up_to
+        self._size = len(encode(messages.Measurement(1, 1, [0.5] * len(session.H)), self._is_compact))
+        self._widened_before = self._widened(0)
         self._greeting = formalities(session, transport, says_bye=False, revision=revision).modelled()
-        self._size = len(encode(messages.Measurement(1, 1, [0.5] * len(session.H))))
-        self._widened_before = widening_up_to(session.first_step - 1) + widening_up_to(session.sent_before)
 
-    def after(self, samples: int, says_bye: bool = True) -> tuple[Traffic, Traffic]:
+    def extra_in(self, heard: messages.Measurement) -> int:
+        if not (heard.z and (heard.accuracy or self._is_compact)):
+            return 0
+        return len(encode(messages.Measurement(1, 1, heard.z, accuracy=heard.accuracy), self._is_compact)) - self._size
+
+    def after(self, samples: int, says_bye: bool = True, extra: float = 0.0) -> tuple[Traffic, Traffic]:
         """Up and down."""
-        up, down = formalities(self.session, self.transport, says_bye=says_bye, revision=self.revision).modelled()
-        more_up, more_down = self._measurements(samples, self._payload(samples))
+        up, down = self._greeting_and_goodbye if says_bye else self._greeting
+        more_up, more_down = self.transport.unanswered(samples, self._payload(samples, extra))
         return up.plus(more_up), down.plus(more_down)
 
-    def wire_bytes_so_far(self, samples: int) -> tuple[int, int]:
+    def wire_bytes_so_far(self, samples: int, extra: float = 0.0) -> tuple[int, int]:
         """The same before the goodbye, and quick enough for every step."""
-        (up, down), (framing, *_, header) = self._greeting, self.transport
-        return up.wire_bytes + self._payload(samples) + samples * (framing + header), down.wire_bytes + samples * header
+        (up, down), transport = self._greeting, self.transport
+        headers = samples * transport.header_bytes
+        up_bytes = up.wire_bytes + self._payload(samples, extra) + samples * transport.framing + headers
+        return up_bytes, down.wire_bytes + headers * transport.is_stream
 
     def bill(self, account: Mapping[str, Any]) -> Bill:
         """From the facts that the estimator logs on closing a session."""
-        samples, lost = account["samples"], account.get("charged", 0)
-        last = self.session.first_step + samples
-        lost_up, lost_down = self._measurements(lost, lost * (self._size + 2 * widening(last)))
+        samples, lost, extra = account["samples"], account.get("charged", 0), account.get("extra_bytes", 0.0)
+        size = self._payload(samples + 1, extra) - self._payload(samples, extra)
+        lost_up, lost_down = self.transport.unanswered(lost, lost * size)
         up, down = Traffic(**account["uplink"]).plus(lost_up), Traffic(**account["downlink"]).plus(lost_down)
         compared = up.wire_bytes + down.wire_bytes + account.get("shared_bytes", 0)
-        return Bill(up, down, *self.after(samples, account["how"] in ENDINGS_WITH_BYE), compared)
+        return Bill(up, down, *self.after(samples, account["how"] in ENDINGS_WITH_BYE, extra), compared)
 
-    def _payload(self, samples: int) -> int:
+    @functools.cached_property
+    def _greeting_and_goodbye(self) -> tuple[Traffic, Traffic]:
+        return formalities(self.session, self.transport, revision=self.revision).modelled()
+
+    def _payload(self, samples: int, extra: float) -> int:
+        return samples * self._size + round(samples * extra) + self._widened(samples) - self._widened_before
+
+    def _widened(self, samples: int) -> int:
         """A message holds two numbers that widen: its step and its sequence number."""
-        session = self.session
-        widened = widening_up_to(session.first_step - 1 + samples) + widening_up_to(session.sent_before + samples)
-        return samples * self._size + widened - self._widened_before
-
-    def _measurements(self, count: int, payload: int) -> tuple[Traffic, Traffic]:
-        """Each goes up in a packet of its own, and a bare acknowledgement comes down."""
-        tcp, headers = payload + count * self.transport.framing, count * self.transport.header_bytes
-        return Traffic(count, payload, tcp, tcp + headers), Traffic(wire_bytes=headers)
+        session, up_to = self.session, self._widening_up_to
+        return up_to(session.first_step - 1 + samples) + up_to(session.sent_before + samples)
 
 
 def saving(compared: Any, baseline: Any) -> Any:

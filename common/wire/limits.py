@@ -7,5 +7,6 @@ MAX_FRAME_BYTES = 65_536  # Above the message limit, so that a peer a little pas
 MAX_LOOKAHEAD = 256
 MAX_REPLAY_WINDOW = 1_024
 MAX_BACKFILL_STEPS = 100_000
+MAX_BACKFILL_BYTES = 1_070  # of samples in one message, so that it stays under 1,100 and fits one packet
 SHORTEST_STEP_SECONDS = 0.001
 MAX_MESSAGES_PER_SECOND = 3_000

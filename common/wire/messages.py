@@ -1,5 +1,8 @@
-"""The wire format: each message is one frame holding one msgpack array. docs/protocol.md is its manual."""
+"""The wire format: each message is one msgpack array, or its compact form. docs/protocol.md is its manual."""
 
+import functools
+import math
+import operator
 from typing import Annotated, Any, Literal
 
 import msgpack
@@ -8,7 +11,8 @@ from msgspec import Meta, Struct
 
 from common.schemes import FeedbackMode
 from common.settings.keys import Period
-from common.wire import limits
+from common.wire import compact, limits
+from etvbf.accuracy import SHARED_ERROR, is_plane_motion
 from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
 
 VERSION = 1
@@ -24,6 +28,8 @@ ChangedLookahead = Annotated[int, Meta(ge=0, le=limits.MAX_LOOKAHEAD)]  # 0 stan
 Seconds = Annotated[float, Meta(ge=0, le=1e5)]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
+Size = Annotated[float, Meta(ge=0, le=MAX_MAGNITUDE)]
+Code = Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=2 * MAX_STATES + 1)]
 Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=MAX_STATES)]
 
 # An estimator must know only what a trigger's silence means, so any other trigger goes as the kind that means the same.
@@ -64,11 +70,38 @@ class Session(Struct, frozen=True):
     origin: tuple[Annotated[float, Meta(ge=-90, le=90)], Annotated[float, Meta(ge=-360, le=360)]] | None = None
     start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
     trigger_name: Annotated[str, Meta(max_length=limits.MAX_NAME_LENGTH)] | None = None  # a label, never loaded
+    shared_error: Size | None = None
+    # The rest hold only if the welcome has revision 1 or more.
+    filter_at: Literal["estimator", "sensor"] = "estimator"
+    on_road: bool = False  # The sensor's state rolls along a curve.
+    compact: Size | None = None  # Messages are compact, and a value in one may be rounded by this much.
+    acknowledge: bool = False
+    backfill: Size | None = None  # The sensor keeps samples, and gives them in this unit.
+    unconfirmed_from: Step | None = None  # the first kept step that an earlier estimator may not have heard of
 
     @property
     def step_seconds(self) -> float:
         """A step's length on the nodes' clocks."""
         return self.period / self.speed
+
+    @property
+    def has_position(self) -> bool:
+        return is_plane_motion(self.F, self.period)
+
+    @property
+    def measures_position(self) -> bool:
+        return self.has_position and self.H == [[1, 0, 0, 0], [0, 1, 0, 0]]
+
+    @property
+    def error_shared(self) -> float:
+        """`shared_error`, or its default. Only a real track has an offset."""
+        return (SHARED_ERROR if self.offset else 0.0) if self.shared_error is None else self.shared_error
+
+    def at_revision(self, revision: int) -> "Session":
+        if revision >= 1:
+            return self
+        later = self.__struct_fields__[self.__struct_fields__.index("filter_at") :]
+        return msgspec.structs.replace(self, **{key: _SESSION_DEFAULTS[key] for key in later})
 
 
 class Message(Struct, frozen=True, array_like=True, gc=False):
@@ -78,11 +111,12 @@ class Message(Struct, frozen=True, array_like=True, gc=False):
 class Measurement(Message, frozen=True, tag=0):
     step: Step
     sequence: Step
-    z: Numbers
-    tracker: Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=16)] | None = None
+    z: Annotated[list[Number], Meta(max_length=MAX_STATES)]  # empty if the filter is on the sensor
+    tracker: Code | None = None
     missed: Count = 0  # steps with no sample since the last message
     level: Level = 0
     lookahead: ChangedLookahead = 0
+    accuracy: Annotated[int, Meta(ge=0, le=127)] = 0  # from `accuracy_code`
 
 
 class Reference(Message, frozen=True, tag=1):
@@ -143,15 +177,46 @@ class Farewell(Message, frozen=True, tag=11):
     """Confirms a bye."""
 
 
+class Receipt(Message, frozen=True, tag=12):
+    step: Step
+
+
+class Missing(Message, frozen=True, tag=13):
+    """The estimator asks for the samples of these steps."""
+
+    first: Step
+    last: Step
+
+
+class Backfill(Message, frozen=True, tag=14):
+    """All that the sensor has kept of these steps."""
+
+    first: Step
+    last: Step
+    data: bytes
+
+
+def accuracy_code(metres: float | None) -> int:
+    """A fix's stated accuracy in one byte: four codes to each doubling from 1 mm, and 0 for none."""
+    return min(max(round(4 * math.log2(metres / 1e-3)), 0), 126) + 1 if metres else 0
+
+
+def accuracy_of(code: int) -> float | None:
+    return 1e-3 * 2 ** ((code - 1) / 4) if code else None
+
+
 _KINDS = {kind.__struct_config__.tag: kind for kind in Message.__subclasses__()}
 _pack = msgpack.Packer().pack  # It never lets go of the GIL, so threads may share it.
 _SESSION_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(Session)}
 _LAYOUTS = {kind: (tag, kind.__struct_defaults__[::-1]) for tag, kind in _KINDS.items()}
+_read_quickly = msgspec.msgpack.Decoder(functools.reduce(operator.or_, set(_KINDS.values()) - {Hello})).decode
 
 
-def encode(message: Message) -> bytes:
+def encode(message: Message, is_compact: bool = False) -> bytes:
     tag, defaults = _LAYOUTS[type(message)]
     fields = [tag, *msgspec.structs.astuple(message)]
+    if is_compact and isinstance(message, (Measurement, Reference)):
+        return compact.pack(fields)
     for default in defaults:
         if fields[-1] != default:
             break
@@ -174,10 +239,16 @@ def decode(payload: bytes) -> Message:
     """A message whose types and ranges hold, or a PeerError. NaN is outside every range."""
     if len(payload) > limits.MAX_MESSAGE_BYTES:
         raise PeerError("oversized", f"a message of {len(payload)} bytes; the limit is {limits.MAX_MESSAGE_BYTES}")
+    if not (is_compact := compact.is_compact(payload)):
+        try:
+            message: Message = _read_quickly(payload)
+            return message
+        except (msgspec.DecodeError, UnicodeError, RecursionError):
+            pass  # It is a hello, or the slow way will name its fault.
     try:
-        fields = msgpack.unpackb(payload)
+        fields = compact.unpack(payload) if is_compact else msgpack.unpackb(payload)
     except (ValueError, TypeError, OverflowError):
-        raise PeerError("malformed", "a message that is not msgpack") from None
+        raise PeerError("malformed", "a message that is not msgpack, nor compact") from None
     kind = _KINDS.get(fields[0]) if type(fields) is list and fields and type(fields[0]) is int else None
     if kind is None:
         raise PeerError("malformed", "a message of no known kind")

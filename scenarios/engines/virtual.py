@@ -17,8 +17,9 @@ import numpy as np
 from common.logs.reading import DECISIONS, Account, Estimates, Samples, SessionLog
 from common.logs.writing import NodeLog
 from common.settings.keys import Scenario
+from common.wire.backfill import Kept
 from common.wire.messages import Session
-from common.wire.traffic import Meter, Traffic
+from common.wire.traffic import Meter, Traffic, Transport, transport_for
 from estimator_node import log as estimator_log
 from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator, Recorder
@@ -55,9 +56,9 @@ class Trial:
 class _Connection(Peer):
     """A peer at the estimator, with the sensor's own count of the same connection."""
 
-    def __init__(self) -> None:
-        super().__init__(Meter())
-        self.at_sensor = Meter(at_sensor=True)
+    def __init__(self, transport: Transport) -> None:
+        super().__init__(Meter(transport))
+        self.at_sensor = Meter(transport, at_sensor=True)
         self.is_broken = False  # What is in flight on it is lost.
         self.in_flight = 0
 
@@ -138,7 +139,9 @@ class VirtualRun:
         sensor = self.sensor
         for payload in sensor.outbox if self.estimator else ():
             if (connection := self._connection) is None:
-                self._connections.append(connection := _Connection())
+                self._connections.append(
+                    connection := _Connection(transport_for(name=self._trial.scenario.link.transport))
+                )
                 self._connection = connection
             connection.at_sensor.up.count(len(payload))
             self._launch(connection, True, payload, self._trial.link.arrivals_up(payload, now))
@@ -189,7 +192,7 @@ class Memory:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._n, self._m = len(session.F), len(session.H)
-        self._samples, self._estimates = array("d"), array("d")
+        self._samples, self._estimates, self._backfill = array("d"), array("d"), array("d")
         self._accounts: list[Account] = []
 
     def record(self, row: Row) -> None:
@@ -200,7 +203,10 @@ class Memory:
         pass
 
     def published(self, served: ServedSensor, published: Published, now: float) -> None:
-        self._estimates.fromlist([published.step, now, published.evidence, *published.estimate])
+        self._estimates.fromlist([published.step, now, published.evidence, published.accuracy, *published.estimate])
+
+    def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None:
+        self._backfill.fromlist([number for step, z in samples for number in (step, *z)])
 
     def closed(self, served: ServedSensor, how: str) -> None:
         self._accounts.append(Account(served.baseline, served.account(how)))
@@ -214,6 +220,13 @@ class Memory:
     def session_log(self, sensor_facts: dict[str, Any]) -> SessionLog:
         n, m = self._n, self._m
         samples = np.frombuffer(self._samples).reshape(-1, 3 + m + n)
-        estimates = np.frombuffer(self._estimates).reshape(-1, 4 + n + n * n + m * m)
+        estimates = np.frombuffer(self._estimates).reshape(-1, 5 + n + n * n + m * m)
         local = msgspec.structs.replace(self._session, offset=None)
-        return SessionLog(local, Samples.of(samples, m), Estimates.of(estimates, n, m), sensor_facts, self._accounts)
+        return SessionLog(
+            local,
+            Samples.of(samples, m),
+            Estimates.of(estimates, n, m),
+            sensor_facts,
+            self._accounts,
+            backfill=np.frombuffer(self._backfill).reshape(-1, 1 + m),
+        )

@@ -26,6 +26,7 @@ class Source(ABC):
     offset: list[float] | None = None
     origin: tuple[float, float] | None = None  # latitude and longitude, for a track in degrees
     start_time: float | None = None
+    shared_error: float | None = None  # if it is known better than the estimator's default
 
     @abstractmethod
     def sample(self, step: int) -> Sample:

@@ -14,7 +14,7 @@ from etvbf.errors import InputError
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.linear import Model, swing
 from sensor_node.sources.base import Sample, Source
-from sensor_node.sources.city import city_drive
+from sensor_node.sources.city import DRIFT_METRES, city_drive
 
 BLOCK_STEPS = 256
 
@@ -81,6 +81,8 @@ class ModelVehicle(Source):
 
 
 class CityVehicle(Source):
+    shared_error = round(DRIFT_METRES * 2**0.5, 1)
+
     def __init__(self, scenario: Scenario, trial: int) -> None:
         self.model = dataclasses.replace(build_model(scenario.model), x0=np.zeros(4), noise=None)
         self.period, self.last_step = scenario.model.period, scenario.steps or PAPER_STEPS

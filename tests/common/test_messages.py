@@ -20,7 +20,7 @@ def test_the_wire_format_is_fixed():
     assert msgpack.unpackb(encode(messages.Measurement(5, 3, [1.5], None, 2))) == [0, 5, 3, [1.5], None, 2]
     tags = {kind.__name__: kind.__struct_config__.tag for kind in messages.Message.__subclasses__()}
     names = ["Measurement", "Reference", "NoFix", "Ping", "Pong", "Hello", "Welcome", "Refusal", "Start", "Unknown"]
-    assert tags == {name: tag for tag, name in enumerate([*names, "Bye", "Farewell"])}
+    assert tags == {name: tag for tag, name in enumerate([*names, "Bye", "Farewell", "Receipt", "Missing", "Backfill"])}
 
 
 def test_a_hello_survives_its_shortening():
@@ -44,7 +44,7 @@ def test_fields_from_a_later_release_are_ignored():
         [0, 1, 1, [1e308]],
         [0, True, 1, [1.0]],
         [0, 0, 1, [1.0]],
-        [0, 1, 1, []],
+        [0, 1, 1, [1.0] * 17],
         [True, 1],
         [99],
         {},

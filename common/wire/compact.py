@@ -1,0 +1,111 @@
+"""The compact form of measurements and references, and the whole numbers that it is made of.
+
+A message here is the list of fields that msgpack would hold. Its first byte is below 0x80, as no msgpack array's is.
+"""
+
+import math
+import struct
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+_REFERENCE, _WIDE, _HAS_TRAILERS, _LENGTH = 0x40, 0x20, 0x10, 0x0F
+_LONGEST_NUMBER = 70  # bits
+_LARGEST_SINGLE = 3e38
+
+
+def is_compact(payload: bytes) -> bool:
+    return payload < b"\x80"
+
+
+def pack(fields: Sequence[Any]) -> bytes:
+    """[0, step, sequence, z, tracker, *trailers] or [1, step, value, *trailers]."""
+    if fields[0]:
+        head, counts, values, tracker, trailers = (
+            _REFERENCE | len(fields[2]) - 1,
+            fields[1:2],
+            fields[2],
+            (),
+            fields[3:],
+        )
+    else:
+        head, counts, values, tracker, trailers = len(fields[3]), fields[1:3], fields[3], fields[4] or (), fields[5:]
+    is_wide = singles(values) != values
+    numbers = [*counts]
+    if any(trailers):
+        head |= _HAS_TRAILERS
+        numbers += [sum(1 << i for i, field in enumerate(trailers) if field), *unsigned(filter(None, trailers))]
+    floats = struct.pack(f"<{len(values)}{'d' if is_wide else 'f'}", *values)
+    return bytes([head | _WIDE * is_wide]) + floats + to_varints(numbers + unsigned(tracker))
+
+
+def unpack(payload: bytes) -> list[Any]:
+    """Raises ValueError if the message is cut short."""
+    try:
+        head = payload[0]
+        is_reference = head >= _REFERENCE
+        length = (head & _LENGTH) + is_reference
+        values = list(struct.unpack_from(f"<{length}{'d' if head & _WIDE else 'f'}", payload, 1))
+        numbers = from_varints(payload[1 + length * (8 if head & _WIDE else 4) :])[::-1]
+        step, sequence = numbers.pop(), 0 if is_reference else numbers.pop()
+        present = numbers.pop() if head & _HAS_TRAILERS else 0
+        trailers = signed(numbers.pop() if present >> i & 1 else 0 for i in range(present.bit_length()))
+    except (IndexError, struct.error):
+        raise ValueError("cut short") from None
+    if is_reference:
+        return [1, step, values, *trailers]
+    return [0, step, sequence, values, signed(reversed(numbers)) or None, *trailers]
+
+
+def singles(values: Sequence[float]) -> list[float]:
+    """Each rounded to what four bytes can hold."""
+    layout = f"{len(values)}f"
+    if max(map(abs, values), default=0.0) > _LARGEST_SINGLE:
+        return [math.inf] * len(values)
+    return list(struct.unpack(layout, struct.pack(layout, *values)))
+
+
+def narrowed(values: list[float], tolerance: float | None) -> list[float]:
+    """Rounded to four bytes each, if that moves none by more than the tolerance."""
+    if tolerance is None:
+        return values
+    rounded = singles(values)
+    return rounded if all(abs(a - b) <= tolerance for a, b in zip(values, rounded, strict=True)) else values
+
+
+def unsigned(numbers: Iterable[int]) -> list[int]:
+    """0, −1, 1, −2, … become 0, 1, 2, 3, …, so that small numbers of either sign stay short."""
+    return [2 * number if number >= 0 else -2 * number - 1 for number in numbers]
+
+
+def signed(numbers: Iterable[int]) -> list[int]:
+    return [(number >> 1) ^ -(number & 1) for number in numbers]
+
+
+def to_varints(numbers: Iterable[int]) -> bytes:
+    """Seven bits to a byte, the lowest first. The top bit says that more follow."""
+    data = bytearray()
+    for number in numbers:
+        while number > 0x7F:
+            data.append(number & 0x7F | 0x80)
+            number >>= 7
+        data.append(number)
+    return bytes(data)
+
+
+def from_varints(data: bytes) -> list[int]:
+    numbers, number, shift = [], 0, 0
+    for byte in data:
+        number |= (byte & 0x7F) << shift
+        if byte < 0x80:
+            numbers.append(number)
+            number = shift = 0
+        elif (shift := shift + 7) >= _LONGEST_NUMBER:
+            break
+    if shift:
+        raise ValueError("a number that does not end")
+    return numbers
+
+
+def widening_up_to(last: int) -> int:
+    """The bytes beyond the first that the varints 1, 2, …, last take in all."""
+    return sum(last + 1 - (1 << bits) for bits in range(7, last.bit_length(), 7))
