@@ -92,6 +92,10 @@ class SessionLog:
     backfill: Matrix = field(default_factory=lambda: np.empty((0, 1)))  # rows of step and z, from after outages
     scenario_file: Path | None = None  # its own sensor's
 
+    @functools.cached_property
+    def scenario(self) -> Scenario | None:
+        return _scenario_in(self.scenario_file)
+
 
 @dataclass
 class RunLog:
@@ -102,11 +106,15 @@ class RunLog:
 
     @functools.cached_property
     def scenario(self) -> Scenario | None:
-        """The sensor's, if it is there and can be read."""
-        try:
-            return resolve(read_values(str(self.scenario_file))) if self.scenario_file else None
-        except InputError:
-            return None
+        return _scenario_in(self.scenario_file)
+
+
+def _scenario_in(file: Path | None) -> Scenario | None:
+    """If it is there and can be read."""
+    try:
+        return resolve(read_values(str(file))) if file else None
+    except InputError:
+        return None
 
 
 class _Table(NamedTuple):

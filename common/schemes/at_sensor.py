@@ -37,7 +37,8 @@ ACCELERATION_UNIT = 0.05  # m/s²
 HORIZON = 12  # steps, over which the rounding of a rate must stay harmless
 CODES_PER_OCTAVE, LARGEST_CODE = 4, 400  # of a variance
 OUTGROWN = 2.0  # times the variance that the estimator holds
-WIDEST, EARLY = 1.5, 0.2
+MARGIN, LEAST, MOST, EARLY = 2.0, 0.25, 2.0, 0.2
+FIRST_STRAY, STRAY_GAIN = 0.7, 0.03
 SHRUNK = 4.0
 FIRST_INTERVAL, INTERVAL_GAIN = 5.0, 0.1
 
@@ -46,6 +47,7 @@ class Sent(NamedTuple):
     state: list[float]  # x; and on a road, the acceleration along and across the heading
     variances: list[float]  # the diagonal of P
     unseen: float
+    stray: float  # the mean square by which the rolled state has lately been off, as a share of what a silence allows
 
 
 class Motion:
@@ -59,12 +61,12 @@ class Motion:
 
     @property
     def length(self) -> int:
-        return len(self._units) + len(self._F) // self._alike + self._has_unseen
+        return len(self._units) + len(self._F) // self._alike + self._has_unseen + 1
 
     def encode(self, sent: Sent) -> list[int]:
         alike, given = self._alike, sent.variances
         variances = [sum(given[i : i + alike]) / alike for i in range(0, len(given), alike)]
-        variances += [sent.unseen] * self._has_unseen
+        variances += [sent.unseen] * self._has_unseen + [sent.stray]
         steps = np.nan_to_num(np.divide(sent.state, self._units)).clip(-(2.0**61), 2.0**61)
         codes = np.nan_to_num(CODES_PER_OCTAVE * np.log2(np.maximum(variances, 2.0**-15)), nan=LARGEST_CODE)
         return [*map(round, steps.tolist()), *map(round, codes.clip(max=LARGEST_CODE).tolist())]
@@ -72,8 +74,8 @@ class Motion:
     def decode(self, code: Sequence[int]) -> Sent:
         state = [unit * steps for unit, steps in zip(self._units, code, strict=False)]
         variances = [2 ** (min(max(c, -LARGEST_CODE), LARGEST_CODE) / CODES_PER_OCTAVE) for c in code[len(state) :]]
-        unseen = variances.pop() if self._has_unseen else 0.0
-        return Sent(state, [variance for variance in variances for _ in range(self._alike)], unseen)
+        stray, unseen = variances.pop(), variances.pop() if self._has_unseen else 0.0
+        return Sent(state, [variance for variance in variances for _ in range(self._alike)], unseen, stray)
 
     def state_of(self, x: list[float]) -> list[float]:
         """Called with the filter's estimate at each step, in order."""
@@ -133,9 +135,11 @@ class Filterer(AtSensor):
         self._unseen, self._measures_position = Unseen(session.error_shared), session.measures_position
         self._H, self._n = model.H, len(model.F)
         # What each state's variance, and then the unseen one, adds to that of the sample, in the trigger's units.
-        Y = np.array(session.Y)
+        Y = self._Y = np.array(session.Y)
         self._weights = np.append(np.diag(model.H.T @ Y @ model.H), np.trace(Y)) / len(Y)
-        self._now = self._held = Sent([], [], 0.0)
+        self._now = self._held = Sent([], [], 0.0, FIRST_STRAY)
+        self._stray = FIRST_STRAY
+        self._off: float | None = None  # this step's part in that, unless it is sent
         self._age = self._level = 0
 
     @staticmethod
@@ -156,7 +160,10 @@ class Filterer(AtSensor):
         x = running.x.tolist()
         if z and self._measures_position and unseen.is_needed:
             unseen.note(z, x)
-        self._now = Sent(self._motion.state_of(x), running.estimate[n : n + n * n : n + 1].tolist(), unseen.variance)
+        if self._off is not None:
+            self._stray, self._off = self._stray + STRAY_GAIN * (self._off - self._stray), None
+        variances = running.estimate[n : n + n * n : n + 1].tolist()
+        self._now = Sent(self._motion.state_of(x), variances, unseen.variance, self._stray)
         return self._H.dot(running.x).tolist() if z else None
 
     def reference(self, step: int, z: list[float] | None) -> Agreed | None:
@@ -167,11 +174,15 @@ class Filterer(AtSensor):
         now, held = (self._doubt(sent) + 1 / scale_at(level) for sent in (self._now, self._held))
         if now > OUTGROWN * held or held > SHRUNK * now:
             return None  # A silence would leave the estimator too sure, or far too unsure.
-        return Agreed(self._H.dot(self._rolled[: self._n]).tolist(), level)
+        expected = self._H.dot(self._rolled[: self._n])
+        if z:
+            error = z - expected
+            self._off = float(error.dot(self._Y).dot(error)) * scale_at(level) / len(z)
+        return Agreed(expected.tolist(), level)
 
     def sending(self, measurement: Measurement) -> Measurement:
         code = self._motion.encode(self._now)
-        self._held = self._motion.decode(code)
+        self._held, self._off = self._motion.decode(code), None
         self._rolled, self._age, self._level = self._held.state, 0, measurement.level
         return replace(measurement, z=[], tracker=code, accuracy=0)
 
@@ -204,6 +215,7 @@ class _Held(NamedTuple):
     P: Matrix
     sent_P: Matrix
     unseen: float
+    stray: float
     level: int
     age: int
     interval: float  # the usual steps between messages, which tells how quickly this target strays
@@ -221,7 +233,7 @@ class Roller:
         self._growth = _growth(*(tuple(map(tuple, rows or ())) for rows in (session.F, session.H, session.Y)))
         self._not_sent = np.full(len(session.H) ** 2 + 1, math.nan)  # R and the iterations
         P0, state = np.array(session.P0), self._motion.state_of(session.x0)
-        self._held = _Held(state, P0, P0, Unseen(session.error_shared).variance, 0, session.max_silence, FIRST_INTERVAL)
+        self._held = _Held(state, P0, P0, Unseen(session.error_shared).variance, FIRST_STRAY, 0, session.max_silence, FIRST_INTERVAL)
 
     @property
     def variance(self) -> float:
@@ -236,14 +248,14 @@ class Roller:
         return loss
 
     def advance(self, evidence: Measurement | float | None) -> None:
-        state, P, sent_P, unseen, level, age, interval = self._held
+        state, P, sent_P, unseen, stray, level, age, interval = self._held
         session, growth, age = self._session, self._growth, age + 1
         if isinstance(evidence, Measurement):
-            state, variances, unseen = self._motion.decode(evidence.tracker or ())
+            state, variances, unseen, stray = self._motion.decode(evidence.tracker or ())
             if age <= session.max_silence:  # Any later, and it was sent by the clock.
                 interval *= (age / interval) ** INTERVAL_GAIN
             P = np.diag(variances)
-            self._held = _Held(state, P, P, unseen, evidence.level, 0, interval)
+            self._held = _Held(state, P, P, unseen, stray, evidence.level, 0, interval)
             return
         allowed = 1 / scale_at(round(level_after(level, session.rate, age))) if session.rate else 1.0
         # The process noise that makes the trigger fire after the usual interval.
@@ -253,10 +265,10 @@ class Roller:
             P = growth.F @ P @ growth.F.T + noise * growth.Q
         else:
             G, size = growth.at(min(age, session.max_silence))
-            P = sent_P + WIDEST * allowed / (size + EARLY * growth.at(usual)[1]) * G
+            P = sent_P + min(max(MARGIN * stray, LEAST), MOST) * allowed / (size + EARLY * growth.at(usual)[1]) * G
             if evidence:
                 P += self._after_loss(evidence, age, usual, noise)
-        self._held = _Held(self._motion.roll(state), P, sent_P, unseen, level, age, interval)
+        self._held = _Held(self._motion.roll(state), P, sent_P, unseen, stray, level, age, interval)
 
     def _after_loss(self, loss: float, age: int, usual: int, noise: float) -> Matrix:
         """A lost message lets the state stray freely until the next. The later a message is, the likelier that is."""

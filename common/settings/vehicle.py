@@ -29,7 +29,7 @@ def build_model(settings: ModelSettings) -> Model:
         R_swing=_given(settings.R_swing, 50 / 100 if settings.R is None else 0.0),
         swing_steps=settings.swing_steps,
     )
-    return Model(model.F, model.H, model.x0, model.P0, noise)
+    return Model(model.F, model.H, model.x0, model.P0, noise=noise)
 
 
 def _given(value: Any, default: Any) -> Any:

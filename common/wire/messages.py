@@ -29,7 +29,7 @@ Seconds = Annotated[float, Meta(ge=0, le=1e5)]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
 Size = Annotated[float, Meta(ge=0, le=MAX_MAGNITUDE)]
-Code = Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=2 * MAX_STATES + 1)]
+Code = Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=2 * MAX_STATES + 2)]
 Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=MAX_STATES)]
 
 # An estimator must know only what a trigger's silence means, so any other trigger goes as the kind that means the same.
