@@ -45,8 +45,10 @@ class Command:
 
 
 def start_estimator(
-    folder: Path, *arguments: object, core: int | None = None, **environment: str
+    folder: Path, *arguments: object, core: int | None = None, transport: str = "tcp", **environment: str
 ) -> tuple[Command, str]:
     """It is listening, at the address returned."""
-    node = Command("estimator", "--bind", "tcp://127.0.0.1:*", "--out", folder, *arguments, core=core, **environment)
+    node = Command(
+        "estimator", "--bind", f"{transport}://127.0.0.1:*", "--out", folder, *arguments, core=core, **environment
+    )
     return node, json.loads(node.wait_for_line(folder / "estimator.jsonl"))["address"]

@@ -16,6 +16,7 @@ from common.logs.writing import LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
+from common.terminal import showing
 from common.wire.baseline import cost_in_words, outage_in_words
 from common.wire.curve import Lock, estimator_lock
 from common.wire.sockets import NOW, Socket, is_local, listening_socket, new_context, transport_of
@@ -26,7 +27,7 @@ from estimator_node.factory import FilterFactory
 from estimator_node.log import EstimatorLog
 from estimator_node.served import ServedSensor
 from estimator_node.server import Server
-from estimator_node.status import showing_status
+from estimator_node.status import headline, status_view
 from etvbf.errors import RunError
 
 log = logging.getLogger("etvbf")
@@ -82,7 +83,9 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         recorder = EstimatorLog(files, time.time() - time.monotonic(), offer)
         estimator = Estimator(factory, scenario.estimator, recorder, capacity)
         log.info("listening on %s with the filter %s; logging to %s", address, scenario.filter.name, files.folder)
-        show_status = stack.enter_context(showing_status(estimator, launch.watch))
+        show_status = stack.enter_context(
+            showing(lambda: headline(estimator), lambda: status_view(estimator, launch.watch))
+        )
         give_up = time.monotonic() + (launch.timeout or math.inf)
 
         def chores() -> bool:

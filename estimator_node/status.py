@@ -1,48 +1,16 @@
 """The estimator's status view: the fleet in a line, and a row for each of some sensors."""
 
-import contextlib
 import fnmatch
 import heapq
-import logging
-import time
-from collections.abc import Callable, Iterator
 
-from rich.console import Console, Group, RenderableType
-from rich.live import Live
+from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from estimator_node.estimator import Estimator
 from estimator_node.served import ServedSensor
 
-log = logging.getLogger("etvbf")
-
 ROWS = 12
-REDRAW_SECONDS = 1.0
-LINE_SECONDS = 60.0  # where there is no terminal to redraw
-
-
-@contextlib.contextmanager
-def showing_status(estimator: Estimator, pattern: str) -> Iterator[Callable[[], None]]:
-    """Gives a function to call often. It draws when it is time to."""
-    console = Console(stderr=True)
-    is_live = console.is_terminal and log.isEnabledFor(logging.INFO)
-    due = 0.0 if is_live else time.monotonic() + LINE_SECONDS
-    view = Live(console=console, auto_refresh=False, transient=True)
-
-    def show() -> None:
-        nonlocal due
-        if (now := time.monotonic()) < due:
-            return
-        due = now + (REDRAW_SECONDS if is_live else LINE_SECONDS)
-        if is_live:
-            with contextlib.suppress(OSError):  # The terminal may have gone.
-                view.update(status_view(estimator, pattern), refresh=True)
-        else:
-            log.info("%s", headline(estimator))
-
-    with view if is_live else contextlib.nullcontext():
-        yield show
 
 
 def headline(estimator: Estimator) -> str:

@@ -11,9 +11,12 @@ from common.logs.folders import new_folder, results_folder
 from estimator_node.cli import estimator, keygen
 from etvbf.errors import InputError
 from scenarios.studies.cli import compare, experiment, paper, simulate, sweep
+from scenarios.watch.cli import watch
 from sensor_node.cli import sensor, track
 
 DEMO_SPEED = 10.0
+
+page_option = click.option("--watch", "has_page", is_flag=True, help="Show the run on a live page in the browser.")
 
 
 class InOrder(click.Group):
@@ -23,26 +26,27 @@ class InOrder(click.Group):
 
 @click.command()
 @commands.set_option
+@page_option
 @commands.results_options
-def demo(overrides: tuple[str, ...], out: Path | None, overwrite: bool, as_json: bool) -> None:
+def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite: bool, as_json: bool) -> None:
     """Watch the paper's scheme run live, for about 15 seconds."""
-    from rich.console import Console
-
     from common.settings.files import read_values, resolve
-    from scenarios.demo import comparing, watching
+    from scenarios.demo import comparing
     from scenarios.engines.live import check_live, run_live
+    from scenarios.view import watching
 
     scenario = resolve(read_values("paper", ["trigger.y=0.002", *overrides]))
     check_live(scenario, DEMO_SPEED)
     folder = results_folder(out, "demo", overwrite)
     if as_json:
-        run_live(scenario, folder, DEMO_SPEED)
+        run_live(scenario, folder, DEMO_SPEED, has_page=has_page)
         _report([folder], folder, None, as_json)
         return
-    click.echo("A sensor and an estimator, as two processes over ZeroMQ. The sensor sends only when its trigger fires.")
+    way = "UDP" if scenario.link.transport == "udp" else "ZeroMQ"
+    click.echo(f"A sensor and an estimator, as two processes over {way}. The sensor sends only when its trigger fires.")
     with comparing(scenario) as comparison:
-        with watching(folder, Console()) as watch:
-            is_whole = run_live(scenario, folder, DEMO_SPEED, watch=watch)
+        with watching(folder, has_steps=True, prints_steps=True) as show:
+            is_whole = run_live(scenario, folder, DEMO_SPEED, watch=show, has_page=has_page)
         _report([folder], folder, None, as_json)
         if is_whole:
             click.echo("\n" + comparison())
@@ -53,6 +57,7 @@ def demo(overrides: tuple[str, ...], out: Path | None, overwrite: bool, as_json:
 @commands.speed_option
 @commands.sensors_option
 @commands.publish_option
+@page_option
 @commands.log_option
 @commands.results_options
 def run(
@@ -62,6 +67,7 @@ def run(
     speed: float,
     sensors: int,
     publish: str | None,
+    has_page: bool,
     detail: str,
     out: Path | None,
     overwrite: bool,
@@ -73,6 +79,7 @@ def run(
     """
     from common.settings.files import read_values, resolve
     from scenarios.engines.live import check_live, run_live
+    from scenarios.view import watching
 
     settings = resolve(read_values(scenario, overrides, track))
     seconds = check_live(settings, speed)
@@ -80,7 +87,8 @@ def run(
     if sys.stderr.isatty():
         length = f" for about {seconds:,.0f} s" if seconds else ""
         click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
-    run_live(settings, folder, speed, sensors, publish, detail)
+    with watching(folder, has_steps=sensors == 1 and detail == "full") as show:
+        run_live(settings, folder, speed, sensors, publish, detail, show, has_page)
     _report([folder], folder, None, as_json)
 
 
@@ -109,15 +117,15 @@ def link(
     """
     from common.process import Stop
     from common.settings.files import read_values, resolve
+    from common.terminal import lines, showing
     from scenarios.engines.relay import Relay
 
     settings = resolve(read_values(scenario, overrides))
     with Stop() as stop:
         relay = Relay(settings, bind, connect, speed)
-        relay.run(stop, once, timeout)
-    summary = relay.summary()
-    lines = [f"{way}: " + ", ".join(f"{n:,} {key}" for key, n in counts.items()) for way, counts in summary.items()]
-    commands.finish(summary, "\n".join(lines), as_json)
+        with showing(lambda: "status: " + "; ".join(relay.status()), lambda: lines(*relay.status())) as show:
+            relay.run(stop, once, timeout, show)
+    commands.finish(relay.summary(), "\n".join(relay.in_words()), as_json)
 
 
 @click.command()
@@ -174,7 +182,7 @@ def etvbf() -> None:
     """
 
 
-for command in (demo, run, simulate, compare, sweep, experiment, paper, sensor, estimator, link):
+for command in (demo, run, simulate, compare, sweep, experiment, paper, sensor, estimator, link, watch):
     etvbf.add_command(command)
 for command in (report, track, list_scenarios, keygen):
     etvbf.add_command(command)

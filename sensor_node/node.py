@@ -12,6 +12,7 @@ from common.logs.writing import FLUSH_SECONDS, FORMAT, LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
+from common.terminal import showing
 from common.wire.curve import Keys
 from common.wire.traffic import Traffic
 from etvbf.errors import InputError, RunError
@@ -21,6 +22,7 @@ from sensor_node.log import closing_facts, row_writer
 from sensor_node.sensor import Sensor
 from sensor_node.session import describe, new_session_id
 from sensor_node.sources import open_source
+from sensor_node.status import Status, shares
 
 FILES_PER_SENSOR = 3  # ZeroMQ's mailbox, the connection, and our copy of it
 HELLOS_PER_SECOND = 150  # Any faster, and the greetings make late the steps of those that have started.
@@ -57,23 +59,27 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         now = time.monotonic() + count * SET_UP_SECONDS
         # A fleet's steps are spread over the period, as those of separate devices would be.
         spread = max(min(sources[0].period / launch.speed, 1.0), count / HELLOS_PER_SECOND)
+        status, records = Status(), [row_writer(log, session, time.time() - time.monotonic()) for session in sessions]
+        records[0] = status.noting(records[0])
         sensors = [
             Sensor(
                 scenario,
                 source,
                 session,
-                row_writer(log, session, time.time() - time.monotonic()),
+                record,
                 trial=trial,
                 timeout=launch.timeout,
                 skip_pauses=True,
                 now=now + trial / count * spread,
             )
-            for trial, (source, session) in enumerate(zip(sources, sessions, strict=True))
+            for trial, (source, session, record) in enumerate(zip(sources, sessions, records, strict=True))
         ]
         prepare_for(FILES_PER_SENSOR * count)
         clients = [Client(sensor, launch.address, launch.keys, is_monitored=not i) for i, sensor in enumerate(sensors)]
+        status.clients = clients
         try:
-            _drive(clients, stop, log.flush)
+            with showing(status.headline, status.picture) as show:
+                _drive(clients, stop, log.flush, show)
         finally:
             facts = [closing_facts(client.sensor, client.uplink) for client in clients]
             for sensor_facts in facts:
@@ -83,8 +89,8 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
     return _summary(facts, folder)
 
 
-def _drive(clients: list[Client], stop: Stop, chores: Callable[[], None]) -> None:
-    """Until all have ended. `chores` is called ten times a second."""
+def _drive(clients: list[Client], stop: Stop, *chores: Callable[[], None]) -> None:
+    """Until all have ended. Each of `chores` is done ten times a second."""
     first, chores_due, is_stopping = clients[0], 0.0, False
     with contextlib.closing(Fleet(len(clients), stop)) as fleet:
         for client in clients:
@@ -99,7 +105,8 @@ def _drive(clients: list[Client], stop: Stop, chores: Callable[[], None]) -> Non
                 for client in clients:
                     fleet.stop(client)
             if (now := time.monotonic()) >= chores_due:
-                chores()
+                for chore in chores:
+                    chore()
                 chores_due = now + FLUSH_SECONDS
 
 
@@ -109,8 +116,7 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
     for sensor in facts:
         decisions.update(sensor["decisions"])
         uplink = uplink.plus(Traffic(**sensor["uplink"]))
-    sent = decisions["sent"] + decisions["forced"]
-    samples = sent + decisions["silent"] + decisions["unsent"]
+    sent, samples, unsent = shares([decisions])
     return {
         "format": FORMAT,
         "sensors": len(facts),
@@ -119,7 +125,7 @@ def _summary(facts: list[dict[str, Any]], folder: Path) -> dict[str, Any]:
         "sent": sent,
         "send_rate": sent / samples if samples else None,
         "forced": decisions["forced"],
-        "unsent": decisions["unsent"],
+        "unsent": unsent,
         "confirmed": all(sensor["confirmed"] for sensor in facts),
         "uplink": uplink._asdict(),
         "skipped": facts[0]["skipped"],

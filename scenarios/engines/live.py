@@ -2,6 +2,8 @@
 
 import contextlib
 import ctypes
+import logging
+import os
 import signal
 import subprocess
 import sys
@@ -14,10 +16,13 @@ from typing import Any
 from common.process import Stop
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
+from common.terminal import PARENT_VARIABLE
 from etvbf.errors import InputError, RunError
 from scenarios.engines.link import is_perfect
 from sensor_node.session import describe
 from sensor_node.sources import open_source
+
+log = logging.getLogger("etvbf")
 
 POLL_SECONDS = 0.05
 STOP_SECONDS = 20.0
@@ -26,17 +31,20 @@ STOP_SECONDS = 20.0
 class Node:
     """A child process. What it says on standard error is passed on, except its last word if it fails."""
 
-    def __init__(self, name: str, arguments: list[str], scratch: Path) -> None:
-        self.name = name
-        self._said = scratch / f"{name}.log"
-        self._passed_on = 0
+    def __init__(self, name: str, arguments: list[str], said: Path) -> None:
+        self.name, self._said = name, said
+        self._passed_on = 0  # bytes
+        self._last_error: str | None = None
         self.address: str | None = None
+        self.publishes_at: str | None = None
+        self.status: str | None = None
         with self._said.open("wb") as stderr:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "scenarios", name, *arguments],
                 stdin=None if name == "sensor" else subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=stderr,
+                env=os.environ | {PARENT_VARIABLE: "1", "ETVBF_LOG": "info"},  # It tells its address at that level.
                 start_new_session=True,  # Ctrl-C reaches only the parent, which stops the nodes in order.
                 preexec_fn=end_with_parent,
             )
@@ -44,18 +52,28 @@ class Node:
     def check(self) -> bool:
         """Whether it is still running. Raises its error if it has failed."""
         status = self.process.poll()
-        lines = self._said.read_text(encoding="utf-8", errors="replace").split("\n")[:-1]
-        for line in lines[self._passed_on :]:
-            if line.startswith("listening on "):
-                self.address = line.split()[2]
-            elif not line.startswith(("error: ", "serving ")):
-                print(line, file=sys.stderr)
-        self._passed_on = len(lines)
+        with self._said.open("rb") as file:
+            file.seek(self._passed_on)
+            whole, newline, _ = file.read().rpartition(b"\n")
+        self._passed_on += len(whole + newline)
+        for line in whole.decode(errors="replace").splitlines():
+            self._hear(line)
         if status:
-            errors = [line.removeprefix("error: ") for line in lines if line.startswith("error: ")]
-            cause = errors[-1] if errors else f"the {self.name} ended with status {status}"
+            cause = self._last_error or f"the {self.name} ended with status {status}"
             raise InputError(cause) if status == 2 else RunError(cause)
         return status is None
+
+    def _hear(self, line: str) -> None:
+        if line.startswith("listening on "):
+            self.address = line.split()[2]
+        elif line.startswith("publishing estimates on "):
+            self.publishes_at = line.removeprefix("publishing estimates on ")
+        elif line.startswith(("serving ", "status: ")):
+            self.status = f"{self.name}: {line.removeprefix('status: ')}"
+        elif line.startswith("error: "):
+            self._last_error = line.removeprefix("error: ")
+        elif log.isEnabledFor(logging.WARNING):
+            print(line, file=sys.stderr)
 
     def stop(self) -> None:
         self.process.terminate()
@@ -88,7 +106,8 @@ def run_live(
     sensors: int = 1,
     publish: str | None = None,
     detail: str = "full",
-    watch: Callable[[], None] = lambda: None,
+    watch: Callable[[list[str]], None] = lambda statuses: None,
+    has_page: bool = False,
 ) -> bool:
     """Leaves whole logs in `folder`. Says whether it ran to the end, with no Ctrl-C or SIGTERM."""
     with (
@@ -96,11 +115,11 @@ def run_live(
         tempfile.TemporaryDirectory() as temporary,
         contextlib.ExitStack() as stack,
     ):
-        scratch, nodes = Path(temporary), []
+        scratch, nodes = Path(temporary), list[Node]()
         (file := scratch / "scenario.toml").write_text(to_toml(scenario), encoding="utf-8")
 
         def start(name: str, *arguments: Any) -> Node:
-            nodes.append(node := Node(name, [str(file), *map(str, arguments)], scratch))
+            nodes.append(node := Node(name, [*map(str, arguments)], scratch / f"{len(nodes)}.log"))
             stack.callback(node.stop)
             return node
 
@@ -111,7 +130,7 @@ def run_live(
                     return
                 if not all(running[:-1]) or not (running[-1] or nodes[-1].name == "sensor"):
                     raise RunError(f"the {nodes[running.index(False)].name} ended before the sensor")
-                watch()
+                watch([node.status for node in reversed(nodes) if node.status])
                 time.sleep(POLL_SECONDS)
 
         def listening(node: Node) -> str | None:
@@ -122,11 +141,17 @@ def run_live(
 
         any_port = f"{scenario.link.transport}://127.0.0.1:*"
         logs = ["--out", folder.resolve(), "--log", detail]
-        room = ["--max-sensors", sensors, "--max-rate", 1e9, *(["--publish", publish] if publish else [])]
-        address = listening(start("estimator", "--bind", any_port, *logs, *room))
+        offered_at = publish or ("tcp://127.0.0.1:*" if has_page else None)
+        room = ["--max-sensors", sensors, "--max-rate", 1e9, *(["--publish", offered_at] if offered_at else [])]
+        address = listening(estimator := start("estimator", file, "--bind", any_port, *logs, *room))
+        if publish:
+            log.info("publishing estimates on %s", estimator.publishes_at)
+        if has_page:
+            page = start("watch", "--connect", estimator.publishes_at, "--bind", "127.0.0.1:0", "--open")
+            print(f"Live page: {listening(page)}", file=sys.stderr)
         if not is_perfect(scenario.link):
-            address = listening(start("link", "--bind", any_port, "--connect", address, "--speed", speed))
-        sensor = start("sensor", "--connect", address, *logs, "--speed", speed, "--sensors", sensors)
+            address = listening(start("link", file, "--bind", any_port, "--connect", address, "--speed", speed))
+        sensor = start("sensor", file, "--connect", address, *logs, "--speed", speed, "--sensors", sensors)
         wait_for(lambda: not sensor.check())
         stack.close()
         if not (folder / "sensor.jsonl").exists():

@@ -71,22 +71,22 @@ class Relay:
         self.address = self._front.address
         log.info("listening on %s and relaying to %s", self.address, back)
         self._selector = selectors.DefaultSelector()
-        self.circuits: set[Circuit] = set()
+        self._circuits: set[Circuit] = set()
         self._links: dict[tuple[str, int], Link] = {}
         self._paused: set[int] = set()  # sessions that will be back
         self._in_flight: list[tuple[float, int, Circuit, bool, bytes]] = []
         self._order, self._opened = itertools.count(), 0
         self._counts = {"uplink": Counter[str](), "downlink": Counter[str]()}
-        self.dropped = Counter[str]()  # what the transport could not pass on, by reason
-        self._front.serve(self, self.dropped)
+        self._dropped = Counter[str]()  # what the transport could not pass on, by reason
+        self._front.serve(self, self._dropped)
 
-    def run(self, stop: Stop, once: bool, timeout: float | None, chores: Callable[[], None] = lambda: None) -> None:
+    def run(self, stop: Stop, once: bool, timeout: float | None, chores: Callable[[], None]) -> None:
         """`chores` is called four times a second."""
         self._selector.register(stop, selectors.EVENT_READ)
         self._selector.register(self._front, selectors.EVENT_READ)
         sweep_due, give_up = 0.0, time.monotonic() + (timeout or math.inf)
         try:
-            while not stop.requested and not (once and self._opened and not self.circuits and not self._paused):
+            while not stop.requested and not (once and self._opened and not self._circuits and not self._paused):
                 due = min(self._in_flight[0][0] if self._in_flight else math.inf, sweep_due)
                 wait = 0.0 if self._front.has_news() else max(due - time.monotonic(), 0.0)
                 for key, _ in self._selector.select(wait):
@@ -101,16 +101,24 @@ class Relay:
                 if not self._opened and now > give_up:
                     raise RunError(f"no sensor came to {self.address} in {timeout:g} s")
         finally:
-            for circuit in list(self.circuits):
+            for circuit in list(self._circuits):
                 self._close(circuit)
             self._front.close()
             self._selector.close()
             self._context.destroy(linger=200)
 
     def summary(self) -> dict[str, dict[str, int]]:
-        for circuit in self.circuits:
+        for circuit in self._circuits:
             self._count(circuit.link)
         return {way: {key: counts[key] for key in COUNTS} for way, counts in self._counts.items()}
+
+    def in_words(self) -> list[str]:
+        ways = self.summary() | ({"dropped by the transport": self._dropped} if self._dropped else {})
+        return [f"{way}: " + ", ".join(f"{n:,} {key}" for key, n in counts.items()) for way, counts in ways.items()]
+
+    def status(self) -> list[str]:
+        sensors = f"{len(self._circuits):,} sensor{'s' * (len(self._circuits) != 1)}"
+        return [f"relaying for {sensors}, with {len(self._in_flight):,} messages in flight", *self.in_words()]
 
     def receive(self, caller: Caller, payload: bytes, now: float) -> None:
         if circuit := caller.party or self._open(caller, now):
@@ -167,7 +175,7 @@ class Relay:
     def _deliver(self, now: float) -> None:
         while self._in_flight and self._in_flight[0][0] <= now:
             _, _, circuit, is_up, payload = heapq.heappop(self._in_flight)
-            if circuit not in self.circuits:
+            if circuit not in self._circuits:
                 self._undelivered(is_up)
             elif not is_up:
                 if not self._front.send(circuit.caller, payload):
@@ -184,13 +192,13 @@ class Relay:
 
     def _open(self, caller: Caller, now: float) -> Circuit | None:
         try:
-            line = dial(self._context, self._back, self.dropped)
+            line = dial(self._context, self._back, self._dropped)
         except (OSError, zmq.ZMQError):  # out of files
             self._undelivered(is_up=True)
             return None
         link = Link(self._scenario.link, self._scenario.seed, self._opened, self._speed)
         circuit = caller.party = Circuit(caller, line, link, now)
-        self.circuits.add(circuit)
+        self._circuits.add(circuit)
         self._selector.register(line.fileno(), selectors.EVENT_READ, circuit)
         self._opened += 1
         return circuit
@@ -198,7 +206,7 @@ class Relay:
     def _sweep(self, now: float) -> None:
         """Passes a sensor's disconnect on, once its last messages have landed."""
         self._front.sweep()
-        for circuit in list(self.circuits):
+        for circuit in list(self._circuits):
             circuit.line.has_broken()  # which frees a connection that the estimator has closed
             if circuit.has_ended(now):
                 self._close(circuit)
@@ -208,4 +216,4 @@ class Relay:
         self._selector.unregister(circuit.line.fileno())
         circuit.line.close()
         circuit.caller.party = None
-        self.circuits.remove(circuit)
+        self._circuits.remove(circuit)
