@@ -71,7 +71,7 @@ def transport_of(address: str) -> Literal["tcp", "udp"]:
 
 
 def host_and_port(address: str) -> tuple[str, str]:
-    host, _, port = address.partition("://")[2].rpartition(":")
+    host, _, port = address.rpartition("://")[2].rpartition(":")
     return host.strip("[]"), port
 
 
