@@ -15,6 +15,7 @@ from etvbf.arrays import Matrix, Numbers
 SHARED_ERROR = 3.0  # metres, as a root mean square, for a receiver that does not state its own
 RESIDUAL_WEIGHT = 3.0  # Where fixes scatter, as among buildings, they also share more.
 RESIDUAL_GAIN = 0.05  # The mean square reflects about the last 20 fixes.
+WILDEST = 25.0  # times the variance so far. One wild fix counts for no more, but a run of them soon does.
 USUAL_GAIN = 0.1
 _EACH_AXIS = np.eye(2)
 _STATED_PER_DEVIATION = math.sqrt(-2 * math.log(1 - 0.68))
@@ -69,7 +70,7 @@ class Unseen:
         square = ((z[0] - x[0]) ** 2 + (z[1] - x[1]) ** 2) / 2
         if self._own:
             square *= self._usual / (self._usual + self._own)
-        self._note_square(square)
+        self._note_square(min(square, WILDEST * max(self.variance, self._usual)))
 
     def note_silence(self) -> None:
         """A trigger sends the worst fixes, so those alone would overstate the scatter."""

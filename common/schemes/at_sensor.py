@@ -36,10 +36,12 @@ ACCELERATION_UNIT = 0.05  # m/s²
 
 HORIZON = 12  # steps, over which the rounding of a rate must stay harmless
 CODES_PER_OCTAVE, LARGEST_CODE = 4, 400  # of a variance
-OUTGROWN = 2.0  # times the variance that the estimator holds
-MARGIN, LEAST, MOST, EARLY = 2.0, 0.25, 2.0, 0.2
+# The sensor sends when its variance has grown or shrunk by these factors from the one that the estimator holds.
+OUTGROWN, SHRUNK = 2.0, 4.0
 FIRST_STRAY, STRAY_GAIN = 0.7, 0.03
-SHRUNK = 4.0
+# In a silence P widens towards MARGIN times the stray, within these bounds. It is halfway there when free growth
+# would have reached EARLY of that of a usual interval. They were set for 95% coverage on simulated vehicles.
+MARGIN, LEAST, MOST, EARLY = 2.5, 0.25, 2.0, 0.2
 FIRST_INTERVAL, INTERVAL_GAIN = 5.0, 0.1
 
 
