@@ -4,6 +4,7 @@ import bisect
 import itertools
 import operator
 from collections import deque
+from collections.abc import Iterator
 
 from common.wire.backfill import Kept, packed
 from common.wire.messages import Backfill, Missing
@@ -15,7 +16,9 @@ CUT_OFF_SECONDS, CUT_OFF_MESSAGES = 15.0, 10
 class Receipts:
     """Only the newest message matters, so what is sent again is always the present sample."""
 
-    def __init__(self) -> None:
+    def __init__(self, step_seconds: float) -> None:
+        self.has_lost = False
+        self._cut_off_steps = CUT_OFF_SECONDS / step_seconds
         self._awaited: int | None = None  # the step of the newest message, until its receipt comes
         self._unanswered, self._since = 0, 0
 
@@ -29,15 +32,12 @@ class Receipts:
             self._awaited = None
 
     def is_overdue(self, step: int, lookahead: int) -> bool:
-        return self._awaited is not None and step - self._awaited >= lookahead
+        is_overdue = self._awaited is not None and step - self._awaited >= lookahead
+        self.has_lost |= is_overdue
+        return is_overdue
 
-    def have_stopped(self, step: int, lookahead: int, step_seconds: float) -> bool:
-        waited = step - self._since - lookahead
-        return (
-            self._unanswered > CUT_OFF_MESSAGES
-            and waited > 0
-            and (step - self._since) * step_seconds >= CUT_OFF_SECONDS
-        )
+    def have_stopped(self, step: int, lookahead: int) -> bool:
+        return self._unanswered > CUT_OFF_MESSAGES and step - self._since >= max(self._cut_off_steps, 2 * lookahead)
 
 
 class Store:
@@ -50,9 +50,8 @@ class Store:
         return next((kept for kept, _ in self._from(step + 1)), None)
 
     def answer(self, missing: Missing, unit: float) -> Backfill:
-        return packed(
-            missing, itertools.takewhile(lambda kept: kept[0] <= missing.last, self._from(missing.first)), unit
-        )
+        wanted = itertools.takewhile(lambda kept: kept[0] <= missing.last, self._from(missing.first))
+        return packed(missing, wanted, unit)
 
-    def _from(self, step: int) -> "itertools.islice[Kept]":
+    def _from(self, step: int) -> Iterator[Kept]:
         return itertools.islice(self.samples, bisect.bisect_left(self.samples, step, key=operator.itemgetter(0)), None)

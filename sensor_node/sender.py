@@ -44,7 +44,7 @@ class Sender:
         """Starts afresh on a session that the estimator has welcomed."""
         if session.filter_at != self._scheme.session.filter_at:
             self._take_up_scheme(session)
-        self.session, self._is_agreed, self._receipts = session, True, Receipts()
+        self.session, self._is_agreed, self.receipts = session, True, Receipts(session.step_seconds)
         self._may_follow_delay = revision >= 1 and not self._scenario.feedback.lookahead
         self._sends_accuracy = revision >= 1
         self._silence_is_read = reads_silences and session.Y is not None
@@ -64,15 +64,13 @@ class Sender:
         self._scheme.take(reference, self._step)
 
     def confirm(self, receipt: Receipt) -> None:
-        self._receipts.take(receipt.step)
+        self.receipts.take(receipt.step)
         if self._may_follow_delay and self.session.feedback == "none":
             self.lookahead.note(receipt.step, self._step + 1)
 
     @property
     def is_unanswered(self) -> bool:
-        return self.session.acknowledge and self._receipts.have_stopped(
-            self._step, self.lookahead.steps, self.session.step_seconds
-        )
+        return self.session.acknowledge and self.receipts.have_stopped(self._step, self.lookahead.steps)
 
     def decide(
         self, step: int, z: list[float] | None, accuracy: float | None = None
@@ -86,7 +84,7 @@ class Sender:
         if not (self._is_agreed and self._silence_is_read):
             reference = None
         overdue = step - self._last_message > self.session.max_silence
-        overdue |= self._receipts.is_overdue(step, self.lookahead.steps)
+        overdue |= self.receipts.is_overdue(step, self.lookahead.steps)
         if z is None:
             return "no-fix", self._no_fix(step, overdue), None
         self.store.samples.append((step, z))
@@ -132,5 +130,5 @@ class Sender:
         missed, self._missed = self._missed, 0
         self.sent, self._last_message = self.sent + 1, step
         if self.session.acknowledge:
-            self._receipts.sent(step)
+            self.receipts.sent(step)
         return self.sent, missed

@@ -34,6 +34,9 @@ BYE_SECONDS = 3.0
 HOLD_SECONDS = 5.0  # how long the first sample after a pause waits for a welcome
 # A gap this long is a pause. Leaving and greeting again then costs less than keeping the session alive is likely to.
 PAUSE_STEPS, PAUSE_SECONDS = 120, 30.0
+# After a gap this long the estimator may be far off, so on a link that is known to lose, the next fix leaves twice.
+REPEAT_AFTER_STEPS = 4
+QUIET_PING_SECONDS = 4.0  # Once receipts have stopped, pings are lost on the way, and each is paid for.
 
 
 class Phase(enum.Enum):
@@ -155,6 +158,8 @@ class Sensor:
                 self._end(self.excuse or f"no answer from the estimator in {self._timeout:g} s")
         if self.phase in (GREETING, CUT_OFF) and now >= self._handshake.deadline:
             self._say(self._handshake.tick(now))
+            if self._sender.is_unanswered and not self._handshake.round_trips:
+                self._handshake.deadline = now + QUIET_PING_SECONDS
         elif self.phase is LEAVING and now >= self._give_up:
             self._left(now, is_confirmed=False)
         elif self.phase is LEAVING and now >= self._bye_due:
@@ -236,9 +241,11 @@ class Sensor:
         self.step += 1
         sample, self._held = self._held or self.source.sample(self.step), None
         decision, message, reference = self._sender.decide(self.step, sample.z, sample.accuracy)
+        copies = 2 if sample.z and self._gap >= REPEAT_AFTER_STEPS and self._sender.receipts.has_lost else 1
         self._last_z, self._gap = (sample.z, 0) if sample.z else (self._last_z, self._gap + 1)
         if message and self.phase is SERVED:
-            self._say(message)
+            for _ in range(copies):
+                self._say(message)
         elif message and sample.z:
             decision = "unsent"
         self.counts[decision] += 1

@@ -7,7 +7,7 @@ import heapq
 import itertools
 import math
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -192,7 +192,8 @@ class Memory:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._n, self._m = len(session.F), len(session.H)
-        self._samples, self._estimates, self._backfill = array("d"), array("d"), array("d")
+        self._samples, self._estimates = array("d"), array("d")
+        self._backfill: dict[int, Sequence[float]] = {}
         self._accounts: list[Account] = []
 
     def record(self, row: Row) -> None:
@@ -206,7 +207,7 @@ class Memory:
         self._estimates.fromlist([published.step, now, published.evidence, published.accuracy, *published.estimate])
 
     def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None:
-        self._backfill.fromlist([number for step, z in samples for number in (step, *z)])
+        self._backfill.update(samples)
 
     def closed(self, served: ServedSensor, how: str) -> None:
         self._accounts.append(Account(served.baseline, served.account(how)))
@@ -221,6 +222,7 @@ class Memory:
         n, m = self._n, self._m
         samples = np.frombuffer(self._samples).reshape(-1, 3 + m + n)
         estimates = np.frombuffer(self._estimates).reshape(-1, 5 + n + n * n + m * m)
+        backfill = np.array([(step, *z) for step, z in sorted(self._backfill.items())]).reshape(-1, 1 + m)
         local = msgspec.structs.replace(self._session, offset=None)
         return SessionLog(
             local,
@@ -228,5 +230,5 @@ class Memory:
             Estimates.of(estimates, n, m),
             sensor_facts,
             self._accounts,
-            backfill=np.frombuffer(self._backfill).reshape(-1, 1 + m),
+            backfill=backfill,
         )
