@@ -14,7 +14,7 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from estimator_node import Filter
 from etvbf.arrays import Vector
 from etvbf.filters.imm_ladder import RUNGS
-from etvbf.filters.imm_shape import process_noise_shape
+from etvbf.models.structure import process_noise_shape
 from sensor_node.sources.city import city_drive
 
 STEPS, ROUNDS = 1_000, 7

@@ -4,6 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from etvbf.models.linear import Model as Model
+    from etvbf.models.stations import Station as Station
+    from etvbf.models.vehicles import constant_velocity as constant_velocity
+    from etvbf.models.vehicles import coordinated_turn as coordinated_turn
+    from etvbf.series.calls import estimate as estimate
+    from etvbf.series.calls import smooth as smooth
     from etvbf.stepwise import Filter as Filter
     from etvbf.tracks.recording import read_track as read_track
     from etvbf.triggers.base import Trigger as Trigger
@@ -11,7 +17,13 @@ if TYPE_CHECKING:
 # Each name is loaded on first use, so that `import etvbf` waits for nothing.
 _HOMES = {
     "Filter": "stepwise",
+    "Model": "models.linear",
+    "Station": "models.stations",
     "Trigger": "triggers.base",
+    "constant_velocity": "models.vehicles",
+    "coordinated_turn": "models.vehicles",
+    "estimate": "series.calls",
+    "smooth": "series.calls",
     "read_track": "tracks.recording",
 }
 __all__ = list(_HOMES)

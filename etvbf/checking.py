@@ -78,6 +78,17 @@ def checked(values: dict[str, Any], section: type[Settings], prefix: str = "") -
         raise InputError(f"{prefix}{key}: {_in_words(problem, keys[prefix + key])}, got {flat[key]!r:.60}") from None
 
 
+def from_keywords(keywords: dict[str, Any], section: type[Settings], prefix: str) -> Settings:
+    return checked({key: plain(value) for key, value in keywords.items()}, section, prefix)
+
+
+def plain(value: Any) -> Any:
+    """Arrays and tuples as nested lists, as they would come from a scenario file."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def _is_option(value: Any) -> bool:
     if isinstance(value, list):
         return all(map(_is_option, value))
@@ -100,6 +111,6 @@ def _in_words(problem: str, wanted: Any) -> str:
         "array": "a list",
     }
     problem = problem.partition(", got")[0]
-    for jargon, plain in (words | {"bool": "true or false", "str": "text", "Expected": "expected"}).items():
-        problem = problem.replace(jargon, plain)
+    for jargon, word in (words | {"bool": "true or false", "str": "text", "Expected": "expected"}).items():
+        problem = problem.replace(jargon, word)
     return problem

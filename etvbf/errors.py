@@ -1,5 +1,8 @@
 """Who erred: the user or the run. Each message is one line that names the cause."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class InputError(ValueError):
     """Bad usage or input. A command exits with status 2."""
@@ -7,3 +10,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run that could not finish. A command exits with status 1."""
+
+
+@contextlib.contextmanager
+def under(prefix: str) -> Iterator[None]:
+    """Names the section that the key in an InputError belongs to."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None

@@ -1,4 +1,4 @@
-"""The filters as a Python API, with no network in it."""
+"""The filters as a Python API, one step at a time, with no network in it."""
 
 import math
 from typing import Any
@@ -7,60 +7,100 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from etvbf.arrays import Matrix, Vector, covariance, shaped
-from etvbf.checking import checked
+from etvbf.checking import from_keywords, plain
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
+from etvbf.filters.stepping import OVERRULING, loss_beside
 from etvbf.limits import MAX_MAGNITUDE
-from etvbf.models.linear import checked_model
+from etvbf.models.linear import Model
 
 
 class Filter:
-    """A filter for x_k = F x_{k−1} + w_k, z_k = H x_k + v_k, starting from N(x0, P0).
+    """A filter for x_k = F x_{k−1} + B u_k + w_k, z_k = H x_k + v_k, starting from N(x0, P0); or for any `model`.
 
-    `name` and the keywords are a scenario's `filter.*` keys, such as `r=150` and `rho=0.997`.
-    Call one of `measurement`, `silence` and `blank` for each step. Bad input raises ValueError
-    and leaves the state as it was.
+    `name` and the other keywords are a scenario's `filter.*` keys, such as `r=150` and `rho=0.997`. Call one of
+    `measurement`, `silence` and `blank` for each step. They take the step's length `dt` in seconds, its control input
+    `u`, and an `R` that is known and so replaces the filter's own. Bad input raises ValueError and changes nothing.
     """
 
     def __init__(
         self,
         name: str = "etvbf",
         *,
-        F: ArrayLike,
-        H: ArrayLike,
-        x0: ArrayLike,
-        P0: ArrayLike,
+        F: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        model: Model | None = None,
         **settings: Any,
     ) -> None:
-        model = checked_model(F, H, x0, P0)
-        given = {"name": name} | {key: _plain(value) for key, value in settings.items()}
-        self._running = RunningFilter(model, checked(given, FilterSettings, "filter."))
+        if model is not None and any(part is not None for part in (F, H, x0, P0, B)):
+            raise InputError("model: takes the place of F, H, x0, P0 and B, so give those to it")
+        model = model or Model(F, H, x0, P0, B)
+        if model.starts_from_data:
+            raise InputError("x0: needed; only `estimate` and `smooth` can start from the data")
+        if len(model.stations) > 1:
+            raise InputError("model: a Filter takes one sensor; `estimate` and `smooth` take several stations")
+        self._start(model, from_keywords({"name": name} | settings, FilterSettings, "filter."))
+
+    def _start(self, model: Model, settings: FilterSettings) -> None:
+        self._running = RunningFilter(model, settings)
         self._advance = self._running.advance
-        self._HF = model.H @ model.F
-        self._m = len(model.H)
+        self._HF = model.H @ model.F if model.is_linear else None
+        self._m = model.size[1]
         self._last_trigger: tuple[Any, Matrix] = (None, np.empty(0))
 
-    def measurement(self, z: ArrayLike) -> None:
+    def measurement(
+        self, z: ArrayLike, *, dt: float | None = None, u: ArrayLike | None = None, R: ArrayLike | None = None
+    ) -> None:
         """A step in which z arrived (γ = 1)."""
-        self._advance(self._running.measurement(self._measured("z", z)))
+        if dt is None and u is None and R is None:
+            self._advance(self._running.measurement(self._measured("z", z)))
+        else:
+            self._step(self._running.measurement(self._measured("z", z), self._known(R)), dt, u, R is not None)
 
-    def silence(self, Y: ArrayLike, *, reference: ArrayLike | None = None, loss: float = 0.0) -> None:
+    def silence(
+        self,
+        Y: ArrayLike,
+        *,
+        reference: ArrayLike | None = None,
+        loss: float = 0.0,
+        dt: float | None = None,
+        u: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+    ) -> None:
         """A step in which the trigger with matrix Y did not fire (γ = 0).
 
-        `reference` is what the sensor compared its sample with: `predicted_measurement` by default.
+        `reference` is what the sensor compared its sample with: the predicted measurement by default.
         `loss` is the chance that a sent measurement is lost.
         """
         if not self._running.design.reads_silences:
             raise InputError(f"{self._running.description} has no trigger, so it cannot read a silence")
         if not 0.0 <= loss <= 1.0:
             raise InputError(f"loss: expected a chance from 0 to 1, got {loss}")
-        about = self._measured("reference", self.predicted_measurement if reference is None else reference)
-        self._advance(self._running.silence(about, self._spread(Y), loss))
+        about = self._measured("reference", self.predict_measurement(dt=dt, u=u) if reference is None else reference)
+        spread = self._spread(Y)
+        if (known := self._known(R)) is not None:
+            spread, loss = spread + known, loss_beside(loss, spread, known)
+        self._step(self._running.silence(about, spread, loss), dt, u, R is not None)
 
-    def blank(self) -> None:
+    def blank(self, *, dt: float | None = None, u: ArrayLike | None = None) -> None:
         """A step about which nothing is known. It only predicts."""
-        self._advance(self._running.blank)
+        self._step(self._running.blank, dt, u, False)
+
+    def predict_measurement(self, *, dt: float | None = None, u: ArrayLike | None = None) -> Vector:
+        """The reference to feed back to the sensor for a next step of this length and control input."""
+        if dt is None and u is None and self._HF is not None:
+            return self._HF.dot(self._running.x)  # type: ignore[no-any-return]
+        with self._running.stepping(*self._length_and_push(dt, u)):
+            return np.array(self._running.expected()[0])
+
+    @property
+    def predicted_measurement(self) -> Vector:
+        """H F x: the reference for a next step of one period, with no control input."""
+        return self.predict_measurement()
 
     @property
     def x(self) -> Vector:
@@ -85,10 +125,44 @@ class Filter:
         """The fixed-point iterations that the last step took."""
         return int(self._running.state["iterations"])
 
-    @property
-    def predicted_measurement(self) -> Vector:
-        """H F x: the reference to feed back to the sensor for the next step."""
-        return self._HF.dot(self._running.x)  # type: ignore[no-any-return]
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(self) is Filter and not name.startswith("_"):  # A subclass may keep what it likes.
+            advice = "give it when the filter is made, or give dt, u or R to a step"
+            raise AttributeError(f"a Filter would ignore a new {name}; {advice}")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        ours = ("_running", "_advance", "_HF", "_m", "_last_trigger")
+        theirs = {name: value for name, value in vars(self).items() if name not in ours}
+        return self._running.model, self._running.settings, self._running.snapshot(), theirs
+
+    def __setstate__(self, saved: tuple[Any, ...]) -> None:
+        model, settings, snapshot, theirs = saved
+        self._start(model, settings)
+        self._running.restore(snapshot)
+        vars(self).update(theirs)
+
+    def _step(self, evidence: bytes, dt: float | None, u: ArrayLike | None, knows_noise: bool) -> None:
+        if dt is None and u is None and not knows_noise:
+            return self._advance(evidence)
+        with self._running.stepping(*self._length_and_push(dt, u), OVERRULING if knows_noise else 1.0):
+            return self._advance(evidence)
+
+    def _length_and_push(self, dt: float | None, u: ArrayLike | None) -> tuple[float, Vector | float]:
+        model = self._running.model
+        length = 1.0 if dt is None else float(shaped("dt", dt, ())) / model.period
+        if length < 0:
+            raise InputError(f"dt: expected seconds from 0 up, got {dt}")
+        if u is None:
+            return length, 0.0
+        B = model.control_matrix()
+        return length, B @ shaped("u", np.atleast_1d(u), B.shape[1:])
+
+    def _known(self, R: ArrayLike | None) -> Matrix | None:
+        if R is None:
+            return None
+        self._running.need_linear_step("a known R")
+        return covariance("R", R, self._m)
 
     def _copy(self, field: str) -> Matrix:
         return np.array(self._running.state[field], dtype=float)
@@ -104,13 +178,6 @@ class Filter:
         return list(shaped(name, value, (self._m,)))
 
     def _spread(self, Y: ArrayLike) -> Matrix:
-        if (given := _plain(Y)) != self._last_trigger[0] or given is None:
+        if (given := plain(Y)) != self._last_trigger[0] or given is None:
             self._last_trigger = (given, np.linalg.inv(covariance("Y", Y, self._m)))
         return self._last_trigger[1]
-
-
-def _plain(value: Any) -> Any:
-    """Arrays and tuples as nested lists, as they would come from a scenario file."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,13 +1,14 @@
 """The model that a scenario describes."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from common.settings.keys import ModelSettings
 from etvbf.arrays import covariance
-from etvbf.errors import InputError
-from etvbf.models.linear import Model, TrueNoise, checked_model, on_each_axis
+from etvbf.errors import InputError, under
+from etvbf.models.linear import Model, TrueNoise, on_each_axis
 
 
 def build_model(settings: ModelSettings) -> Model:
@@ -19,7 +20,8 @@ def build_model(settings: ModelSettings) -> Model:
     T = settings.period
     F = _given(settings.F, on_each_axis([[1, T], [0, 1]]))
     x0 = _given(settings.x0, [100, 100, 10, 10] if settings.F is None else np.zeros(len(F)))
-    model = checked_model(F, _given(settings.H, np.eye(2, 4)), x0, settings.P0, "model.")
+    with under("model."):
+        model = Model(F, _given(settings.H, np.eye(2, 4)), x0, settings.P0)
     n, m = model.size
     Q = _given(settings.Q, 6 * on_each_axis([[T**3 / 3, T**2 / 2], [T**2 / 2, T]]))
     noise = TrueNoise(
@@ -29,7 +31,7 @@ def build_model(settings: ModelSettings) -> Model:
         R_swing=_given(settings.R_swing, 50 / 100 if settings.R is None else 0.0),
         swing_steps=settings.swing_steps,
     )
-    return Model(model.F, model.H, model.x0, model.P0, noise=noise)
+    return dataclasses.replace(model, noise=noise)
 
 
 def _given(value: Any, default: Any) -> Any:

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from etvbf.arrays import Matrix, Vector
-from etvbf.filters.base import Evidence
+from etvbf.filters.base import BLANK, Evidence, Motion, Sighting
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import determinant, identity_like, inverse, outer
+from etvbf.native.linalg import determinant, identity_like, inverse, outer, total
 
 
 class Posterior(NamedTuple):
@@ -23,6 +23,29 @@ def symmetric(A: Matrix) -> Matrix:
 @kernel
 def predict(F: Matrix, x: Vector, P: Matrix, Q: Matrix) -> tuple[Vector, Matrix]:
     return F @ x, symmetric(F @ P @ F.T) + Q
+
+
+@kernel
+def carry(motion: Motion, x: Vector, P: Matrix) -> tuple[Vector, Matrix]:
+    """The prediction before any process noise is added."""
+    return motion.F @ x + motion.shift, symmetric(motion.F @ P @ motion.F.T) + motion.bend
+
+
+@kernel
+def move(motion: Motion, x: Vector, P: Matrix, Q: Matrix) -> tuple[Vector, Matrix]:
+    """The prediction, given the process noise Q of one period."""
+    x, P = carry(motion, x, P)
+    return x, P + motion.growth * Q
+
+
+@kernel
+def last_heard(sightings: list[Sighting]) -> int:
+    """The place of the last sighting that is no blank, or −1."""
+    last = -1
+    for i in range(len(sightings)):
+        if sightings[i].kind != BLANK:
+            last = i
+    return last
 
 
 @kernel
@@ -52,6 +75,27 @@ def condition(x: Vector, P: Matrix, H: Matrix, R: Matrix, evidence: Evidence) ->
     w = silent / (silent + evidence.loss)
     P_mixed = w * P_given + (1.0 - w) * (P + w * outer(shift, shift))
     return Posterior(x + w * shift, symmetric(P_mixed), symmetric(w * B_given + (1.0 - w) * R))
+
+
+@kernel
+def noise_scatter(x: Vector, P: Matrix, H: Matrix, R: Matrix, evidence: Evidence) -> Matrix:
+    """`Posterior.B` for evidence that cannot be a loss, given a belief N(x, P) that has taken it in already."""
+    d = evidence.value - H @ x
+    scatter: Matrix = outer(d, d) + H @ P @ H.T
+    if total(evidence.spread * evidence.spread) == 0.0:
+        return scatter
+    share = R @ inverse(R + evidence.spread)
+    return symmetric(share @ scatter @ share.T + share @ evidence.spread)
+
+
+@kernel
+def log_likelihood(x: Vector, P: Matrix, H: Matrix, R: Matrix, evidence: Evidence) -> float:
+    """Of the evidence under the prediction N(x, P), up to a constant that depends on the evidence alone."""
+    d = evidence.value - H @ x
+    sigma = H @ (P @ H.T) + (R + evidence.spread)
+    if evidence.loss == 0.0:
+        return -0.5 * (math.log(determinant(sigma)) + float(d @ inverse(sigma) @ d))
+    return math.log((1.0 - evidence.loss) * chance_of_silence(d, sigma, evidence.spread) + evidence.loss)
 
 
 @kernel

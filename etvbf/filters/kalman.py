@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
-from etvbf.arrays import Matrix, covariance
+import numpy as np
+
+from etvbf.arrays import Matrix
 from etvbf.errors import InputError
-from etvbf.filters.base import BLANK, Design, Estimate, Evidence
-from etvbf.filters.gaussian import condition, predict
+from etvbf.filters.base import BLANK, Design, Estimate, Motion, Sighting
+from etvbf.filters.gaussian import condition, log_likelihood, move
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model, TrueNoise, swing
+from etvbf.models.linear import Model, TrueNoise, padded, swing
 from etvbf.native.compiler import kernel
 
 kernel(swing)
@@ -15,57 +17,78 @@ kernel(swing)
 
 @dataclass
 class Nominal:
-    F: Matrix
-    H: Matrix
     Q: Matrix
 
 
 @dataclass
 class Known:
-    F: Matrix
-    H: Matrix
     noise: TrueNoise
+    R: Matrix  # one for each sensor, stacked
 
 
 @dataclass
-class CountingState(Estimate):
-    k: int
+class Noise:
+    R: Matrix
+
+
+@dataclass
+class State(Estimate):
+    sensors: list[Noise]
+    k: int  # the steps taken, which only `known-noise` counts
 
 
 @kernel
-def kalman_step(F: Matrix, H: Matrix, Q: Matrix, state: Estimate, evidence: Evidence) -> None:
-    x, P = predict(F, state.x, state.P, Q)
-    if evidence.kind == BLANK:
-        state.x, state.P, state.iterations = x, P, 0
-    else:
-        state.x, state.P, _ = condition(x, P, H, state.R, evidence)
-        state.iterations = 1
+def kalman_step(state: State, motion: Motion, sightings: list[Sighting], Q: Matrix) -> float:
+    x, P = move(motion, state.x, state.P, Q)
+    iterations, fit = 0, 0.0
+    for i in range(len(sightings)):
+        if sightings[i].kind != BLANK:
+            iterations, fit = 1, fit + log_likelihood(x, P, sightings[i].H, state.sensors[i].R, sightings[i])
+            x, P, _ = condition(x, P, sightings[i].H, state.sensors[i].R, sightings[i])
+    state.x, state.P, state.R, state.iterations = x, P, state.sensors[0].R, iterations
+    return fit
 
 
 @kernel
-def nominal_step(tuning: Nominal, state: Estimate, evidence: Evidence) -> None:
-    kalman_step(tuning.F, tuning.H, tuning.Q, state, evidence)
+def nominal_step(tuning: Nominal, state: State, motion: Motion, sightings: list[Sighting]) -> float:
+    return kalman_step(state, motion, sightings, tuning.Q)
 
 
 @kernel
-def known_step(tuning: Known, state: CountingState, evidence: Evidence) -> None:
-    noise = tuning.noise
+def nominal_noise(tuning: Nominal, state: State) -> Matrix:
+    return tuning.Q
+
+
+@kernel
+def known_step(tuning: Known, state: State, motion: Motion, sightings: list[Sighting]) -> float:
+    Q, noise = coming_noise(tuning, state), tuning.noise
     state.k += 1
-    state.R = swing(state.k, noise.R_swing, noise.swing_steps) * noise.R
-    kalman_step(tuning.F, tuning.H, swing(state.k, noise.Q_swing, noise.swing_steps) * noise.Q, state, evidence)
+    for i in range(len(sightings)):
+        state.sensors[i].R = swing(state.k, noise.R_swing, noise.swing_steps) * tuning.R[i]
+    return kalman_step(state, motion, sightings, Q)
 
 
-def start_nominal(model: Model, settings: FilterSettings) -> tuple[Nominal, Estimate]:
-    n, m = model.size
-    tuning = Nominal(model.F, model.H, covariance("filter.q", settings.q, n, may_be_singular=True))
-    return tuning, Estimate(model.x0, model.P0, covariance("filter.r", settings.r, m), 0)
+@kernel
+def coming_noise(tuning: Known, state: State) -> Matrix:
+    return swing(state.k + 1.0, tuning.noise.Q_swing, tuning.noise.swing_steps) * tuning.noise.Q
 
 
-def start_known(model: Model, settings: FilterSettings) -> tuple[Known, CountingState]:
-    if model.noise is None:
+def start_nominal(model: Model, settings: FilterSettings) -> tuple[Nominal, State]:
+    tuning = Nominal(model.process_noise("filter.q", settings.q, may_be_singular=True))
+    return tuning, _first_state(model, model.first_guesses(settings.r))
+
+
+def start_known(model: Model, settings: FilterSettings) -> tuple[Known, State]:
+    true = [station.R for station in model.stations if station.R is not None]
+    if model.noise is None or len(true) < len(model.stations):
         raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation of a model")
-    return Known(model.F, model.H, model.noise), CountingState(model.x0, model.P0, model.noise.R, 0, k=0)
+    R = [padded(R, model.size[1]) for R in true] or [model.noise.R]
+    return Known(model.noise, np.array(R)), _first_state(model, R)
 
 
-CLSET_KF = Design(start_nominal, nominal_step)
-KNOWN_NOISE = Design(start_known, known_step)
+def _first_state(model: Model, noises: list[Matrix]) -> State:
+    return State(model.x0, model.P0, noises[0], 0, [Noise(R) for R in noises], k=0)
+
+
+CLSET_KF = Design(start_nominal, nominal_step, process_noise=nominal_noise, for_stations=True)
+KNOWN_NOISE = Design(start_known, known_step, process_noise=coming_noise, for_stations=True)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from etvbf.arrays import Matrix, covariance
-from etvbf.filters.base import MEASUREMENT, Design, Estimate, Evidence
-from etvbf.filters.gaussian import condition, has_settled, predict
+from etvbf.arrays import Matrix
+from etvbf.filters.base import MEASUREMENT, Design, Estimate, Motion, Sighting
+from etvbf.filters.gaussian import condition, has_settled, log_likelihood, move, noise_scatter
 from etvbf.filters.settings import FilterSettings
 from etvbf.models.linear import Model
 from etvbf.native.compiler import kernel
@@ -13,8 +13,6 @@ from etvbf.native.linalg import outer
 
 @dataclass
 class Tuning:
-    F: Matrix
-    H: Matrix
     Q: Matrix
     tau: float  # how far the nominal predicted covariance is trusted
     rho: float
@@ -28,29 +26,35 @@ class State(Estimate):
 
 
 @kernel
-def step(tuning: Tuning, state: State, evidence: Evidence) -> None:
-    H, tau, z = tuning.H, tuning.tau, evidence.value
-    x_prior, P_nominal = predict(tuning.F, state.x, state.P, tuning.Q)
-    x, P, R, iterations = x_prior, P_nominal, state.R, 0
+def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]) -> float:
+    evidence, H, tau = sightings[0], sightings[0].H, tuning.tau
+    x_prior, P_nominal = move(motion, state.x, state.P, tuning.Q)
+    x, P, R, iterations, fit = x_prior, P_nominal, state.R, 0, 0.0
     if evidence.kind == MEASUREMENT:
+        fit = log_likelihood(x, P, H, R, evidence)
         U_prior = tuning.rho * state.w * state.R
         state.w = tuning.rho * state.w + 1.0
         while iterations < tuning.max_iterations:
             iterations += 1
             x_old = x
-            R = (U_prior + outer(z - H @ x, z - H @ x) + H @ P @ H.T) / state.w
+            R = (U_prior + noise_scatter(x, P, H, R, evidence)) / state.w
             P_predicted = (tau * P_nominal + P + outer(x - x_prior, x - x_prior)) * (1.0 / (tau + 1.0))
             x, P, _ = condition(x_prior, P_predicted, H, R, evidence)
             if has_settled(x, x_old, tuning.tolerance):
                 break
     state.x, state.P, state.R, state.iterations = x, P, R, iterations
+    return fit
+
+
+@kernel
+def process_noise(tuning: Tuning, state: State) -> Matrix:
+    return tuning.Q
 
 
 def start(model: Model, settings: FilterSettings) -> tuple[Tuning, State]:
-    n, m = model.size
-    Q = covariance("filter.q", settings.q, n, may_be_singular=True)
-    tuning = Tuning(model.F, model.H, Q, settings.tau, settings.rho, settings.tolerance, settings.max_iterations)
-    return tuning, State(model.x0, model.P0, covariance("filter.r", settings.r, m), 0, settings.r_dof)
+    Q = model.process_noise("filter.q", settings.q, may_be_singular=True)
+    tuning = Tuning(Q, settings.tau, settings.rho, settings.tolerance, settings.max_iterations)
+    return tuning, State(model.x0, model.P0, model.first_guesses(settings.r)[0], 0, settings.r_dof)
 
 
-VBAKF = Design(start, step, reads_silences=False)
+VBAKF = Design(start, step, reads_silences=False, process_noise=process_noise)

@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 from etvbf.errors import InputError
 from etvbf.native.diagnosis import diagnosis
 from etvbf.native.fingerprint import fingerprint
-from etvbf.native.records import Record
+from etvbf.native.records import type_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,12 +35,13 @@ def compiled(function: Callable[..., Any], *examples: Any, purpose: str) -> Call
 
 
 def _type_of(example: Any) -> Any:
+    """An array of records is a stack of any length: its kernel must be told how long, since `len` gives 1."""
     if isinstance(example, np.ndarray) and example.dtype.names:
-        return _record_type(example.dtype)
+        return _view_type(np.dtype((example.dtype, (1,))) if example.ndim else example.dtype)
     return numba.typeof(example)
 
 
-_record_type = functools.cache(Record)
+_view_type = functools.cache(type_of)
 
 
 @functools.cache

@@ -38,6 +38,10 @@ def identity_like(square: Matrix) -> Matrix:
     return np.eye(len(square))
 
 
+def diagonal(square: Matrix) -> Vector:
+    return square.diagonal()
+
+
 def filled_like(array: Matrix, value: float) -> Matrix:
     return np.full_like(array, value)
 
@@ -102,6 +106,12 @@ define(
 )
 define(outer, (Small, Small), lambda u, v: Small((u.size, v.size)), lambda b, _, u, v: multiply(b, u, v, 1))
 define(identity_like, (Small,), _square, lambda _, of, __: constant(np.eye(of[0].shape[0]).flat))
+define(
+    diagonal,
+    (Small,),
+    lambda a: _square(a) and Small(a.shape[:1]),
+    lambda b, of, a: gather(b, a, range(0, of[0].size, of[0].shape[0] + 1)),
+)
 define(filled_like, (Small, types.Float), _same, lambda b, of, _, value: broadcast(b, value, of[0].size))
 define(with_item, (Small, types.Integer, types.Float), _same, lambda b, _, v, i, x: b.insert_element(v, x, i))
 define(total, (Small,), _number, lambda b, _, a: _folded(b, a, b.fadd))

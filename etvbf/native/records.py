@@ -4,6 +4,7 @@ A field is a number, a vector, a matrix, a stack of matrices, another such datac
 Reading a vector or matrix gives a `Small` value. The rest are views into the same memory.
 """
 
+import copy
 import dataclasses
 import hashlib
 import operator
@@ -30,6 +31,8 @@ def pack(record: Any) -> Packed:
 def _packed(value: Any) -> np.ndarray[Any, Any]:
     if dataclasses.is_dataclass(value):
         return pack(value)
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return value
     if isinstance(value, list) and value and dataclasses.is_dataclass(value[0]):
         return np.stack([pack(item) for item in value])
     return np.asarray(value, dtype=np.float64)
@@ -111,6 +114,15 @@ def _set_field(context: Any, builder: Any, signature: Any, values: Any, name: st
     _store(builder, _field_pointer(builder, record, pointer, name), context.cast(builder, value, given, field))
 
 
+def overwrite(record: Any, source: Any) -> None:
+    """Gives one record the contents of another of its layout."""
+    vars(record).update(copy.deepcopy(vars(source)))
+
+
+def _emit_overwrite(builder: Any, operands: Any, record: Any, source: Any) -> None:
+    cgutils.raw_memcpy(builder, record, source, cgutils.intp_t(operands[0].layout.itemsize), 1)
+
+
 def _unbox(view: View, source: Any, c: Any) -> Any:
     """Takes any buffer. The caller answers for its size."""
     buffer = c.pyapi.alloca_buffer()
@@ -124,10 +136,11 @@ def _unbox(view: View, source: Any, c: Any) -> Any:
 
 for _view in (Record, Stack):
     extending.register_model(_view)(_ViewModel)
-extending.unbox(Record)(_unbox)
+    extending.unbox(_view)(_unbox)
 extending.infer_getattr(_Fields)
 extending.lower_getattr_generic(Record)(_get_field)
 extending.lower_setattr_generic(Record)(_set_field)
+define(overwrite, (Record, Record), lambda a, b: types.none if a == b else None, _emit_overwrite)
 define(len, (Stack,), lambda _: types.intp, lambda _, of, __: cgutils.intp_t(of[0].layout.shape[0]))
 define(
     operator.getitem,

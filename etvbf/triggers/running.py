@@ -40,14 +40,24 @@ class RunningTrigger:
             raise InputError(f"trigger.rate: needs {needed}, but trigger.kind is {self.name}")
         self._period = period
         self._last_z: Sequence[float] | None = None
-        self._last_step = 0
+        self._last_step, self._last_time = 0, 0.0
 
     def fires(
-        self, step: int, z: Sequence[float], zeta: float, reference: Sequence[float] | None = None, level: int = 0
+        self,
+        step: int,
+        z: Sequence[float],
+        zeta: float,
+        reference: Sequence[float] | None = None,
+        level: int = 0,
+        time: float | None = None,
     ) -> bool:
-        """A trigger with a Y needs the reference, and the rate budget's level that came with it."""
+        """A trigger with a Y needs the reference, and the rate budget's level that came with it.
+
+        `time` is for steps of uneven length.
+        """
         waited = step - self._last_step
-        sample = Sample(step, step * self._period, z, self._last_z, waited, waited * self._period, zeta)
+        now, elapsed = (step * self._period, waited * self._period) if time is None else (time, time - self._last_time)
+        sample = Sample(step, now, z, self._last_z, waited, elapsed, zeta)
         if self.Y is not None:
             assert reference is not None
             sample.error = error = np.array([*map(operator.sub, z, reference)])
@@ -61,9 +71,9 @@ class RunningTrigger:
         except Exception as failure:
             raise self._failure(failure) from failure
 
-    def sent(self, step: int, z: Sequence[float]) -> None:
+    def sent(self, step: int, z: Sequence[float], time: float = 0.0) -> None:
         """Call it for every send, forced ones too."""
-        self._last_step, self._last_z = step, z
+        self._last_step, self._last_z, self._last_time = step, z, time
         try:
             self.trigger.sent(z)
         except Exception as error:

@@ -5,11 +5,10 @@ to the virtual-time simulation, trial for trial and byte for byte.
 """
 
 import copy
-import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -19,14 +18,15 @@ from common.settings.seeds import Stream, generator
 from common.settings.vehicle import build_model
 from common.wire.baseline import Baseline, Bill, formalities
 from common.wire.messages import Measurement, Reference, encode
-from common.wire.traffic import PLAIN, Traffic, widening, widening_up_to
-from etvbf.arrays import Matrix, Vector
+from common.wire.traffic import Traffic, transport_for, widening, widening_up_to
+from etvbf.arrays import Matrix
 from etvbf.errors import RunError
-from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE, Estimate, Evidence
-from etvbf.filters.running import RunningFilter, empty_evidence
-from etvbf.native.compiler import compiled, kernel
-from etvbf.native.linalg import inverse, with_item
-from etvbf.native.records import pack
+from etvbf.filters.running import RunningFilter
+from etvbf.filters.stepping import Stage
+from etvbf.native.arrays import fetch
+from etvbf.native.compiler import kernel
+from etvbf.native.linalg import inverse
+from etvbf.series.loop import Desk, Loop, even_steps, row_of
 from etvbf.triggers import TRIGGERS
 from etvbf.triggers.base import SurpriseTrigger
 from etvbf.triggers.periodic import Always
@@ -44,14 +44,9 @@ SENT, FORCED, SQUARED_ERROR, POSITION_ERROR, NEES, ITERATIONS = range(6)
 _drawing = threading.Lock()
 
 
-@dataclasses.dataclass
-class Sending:
-    F: Matrix
-    H: Matrix
-    Y: Matrix
-    spread: Matrix  # Y⁻¹
-    silent_kind: int  # the evidence that a silence is: SILENCE, or BLANK for a trigger with no Y
-    longest_silence: int  # A periodic sender is one that never fires, and has this as its limit.
+class Sheet(NamedTuple):
+    truth: Matrix
+    out: Matrix
 
 
 class Draws(NamedTuple):
@@ -72,6 +67,8 @@ def applies_to(scenario: Scenario) -> bool:
         scenario.track.file is None
         and scenario.vehicle.kind == "model"
         and (scenario.steps or PAPER_STEPS) <= LONGEST_TRIAL
+        and scenario.filter.at == "estimator"
+        and scenario.delivery == Scenario().delivery
         and is_perfect(scenario.link)
         and isinstance(running.trigger, SurpriseTrigger)
         and (is_papers_loop or running.Y is None)
@@ -84,57 +81,13 @@ def _trigger_of(scenario: Scenario) -> RunningTrigger:
 
 
 @kernel
-def vector_at(values: Matrix, trial: int, k: int, like: Vector) -> Vector:
-    for i in range(len(like)):
-        like = with_item(like, i, values[trial, k, i])
-    return like
-
-
-@kernel
-def observe(sending: Sending, evidence: Evidence, reference: Vector, z: Vector, limit: float, silence: int) -> bool:
-    """Sets the step's evidence as the sensor and the track would. Says whether the send was forced."""
-    fires = float((z - reference) @ sending.Y @ (z - reference)) > limit
-    if fires or silence >= sending.longest_silence:
-        evidence.kind, evidence.value, evidence.spread = MEASUREMENT, z, 0.0 * sending.spread
-        return not fires and sending.silent_kind == SILENCE
-    evidence.kind = sending.silent_kind
-    evidence.value, evidence.spread = reference, sending.spread
-    return False
-
-
-@functools.cache
-def _loop_over(step: Callable[..., None]) -> Callable[..., None]:
-    def trials(
-        tuning: Any,
-        state: Estimate,
-        evidence: Evidence,
-        sending: Sending,
-        memory: Matrix,
-        draws: Draws,
-        limits: Matrix,
-        out: Matrix,
-    ) -> None:
-        """`state` lives in the first row of `memory`. Each later row is a trial's first state."""
-        _, truth, measurements, _ = draws
-        H = sending.H
-        for trial in range(len(out)):
-            for i in range(memory.shape[1]):
-                memory[0, i] = memory[trial + 1, i]
-            silence = int(sending.longest_silence) if sending.silent_kind == BLANK else 0
-            for k in range(out.shape[1]):
-                z = vector_at(measurements, trial, k, evidence.value)
-                forced = observe(sending, evidence, H @ sending.F @ state.x, z, limits[trial, k], silence)
-                silence = 0 if evidence.kind == MEASUREMENT else silence + 1
-                step(tuning, state, evidence)
-
-                error = state.x - vector_at(truth, trial, k, state.x)
-                out[trial, k, SENT], out[trial, k, FORCED] = silence == 0, forced
-                out[trial, k, SQUARED_ERROR] = error @ error / len(error)
-                out[trial, k, POSITION_ERROR] = (H @ error) @ (H @ error)
-                out[trial, k, NEES] = error @ inverse(state.P) @ error
-                out[trial, k, ITERATIONS] = state.iterations
-
-    return trials
+def score(stage: Stage, desk: Desk, fit: float, sheet: Sheet, trial: int, k: int) -> None:
+    state, sender, out = desk.state, desk.senders[0], sheet.out
+    error = state.x - fetch(sheet.truth, row_of(out, trial, k), state.x)
+    seen = stage.posts[0].H @ error
+    out[trial, k, SENT], out[trial, k, FORCED] = sender.waited == 0, sender.was_forced
+    out[trial, k, SQUARED_ERROR], out[trial, k, POSITION_ERROR] = error @ error / len(error), seen @ seen
+    out[trial, k, NEES], out[trial, k, ITERATIONS] = error @ inverse(state.P) @ error, state.iterations
 
 
 def draw(scenario: Scenario, trials: Sequence[int]) -> Draws:
@@ -151,62 +104,20 @@ class Experiment:
     def __init__(self, scenario: Scenario) -> None:
         trial = Trial(scenario, 0)
         session, model = trial.session, trial.source.model
-        self._session, self._model, self._settings = session, model, scenario.filter
-        self._filter = RunningFilter(model, scenario.filter)
-        running = _trigger_of(scenario)
-        if running.Y is not None and not self._filter.design.reads_silences:
-            running = RunningTrigger(scenario.trigger, len(model.H), scenario.model.period, Always())
-        assert isinstance(running.trigger, SurpriseTrigger)
-        self._limits, self._feeds_back = running.trigger.limits, running.Y is not None
-        Y = np.eye(len(model.H)) if running.Y is None else running.Y
-        kind, longest = (SILENCE, running.max_silence) if self._feeds_back else (BLANK, running.interval - 1)
-        self._sending = pack(Sending(model.F, model.H, Y, np.linalg.inv(Y), kind, longest))
-        self._formalities = formalities(session)
-        self._baseline = Baseline(session, PLAIN).after(session.last_step or 0)
-        self._copies_of_x0 = self._find_copies(model.x0)
-        self._loop: Callable[..., None] | None = None
-
-    def _start_from(self, x0: Vector) -> Vector:
-        return RunningFilter(dataclasses.replace(self._model, x0=x0), self._settings).numbers
-
-    def _find_copies(self, x0: Vector) -> tuple[Any, ...] | None:
-        """Where the first state holds each entry of x0; None if it depends on x0 in any other way."""
-        probe = x0 + np.sqrt(np.arange(len(x0)) + 0.3)
-        moved, usual = self._start_from(probe), self._filter.numbers
-        places, entries = np.nonzero((moved[:, None] == probe) & (usual[:, None] == x0))
-        return (places, entries) if len(places) == np.sum(moved != usual) else None
-
-    def _first_states(self, guesses: Matrix) -> Matrix:
-        """Starting a filter costs more than a trial does, so it is done only where it must be."""
-        if self._copies_of_x0 is None:
-            return np.array([self._start_from(x0) for x0 in guesses])
-        places, entries = self._copies_of_x0
-        states = np.tile(self._filter.numbers, (len(guesses), 1))
-        states[:, places] = guesses[:, entries]
-        return states
+        self._model, self._filter = model, RunningFilter(model, scenario.filter)
+        trigger = _trigger_of(scenario)
+        if trigger.Y is not None and not self._filter.design.reads_silences:
+            trigger = RunningTrigger(scenario.trigger, len(model.H), scenario.model.period, Always())
+        self._feeds_back, self._loop = trigger.Y is not None, Loop(self._filter, [trigger], score)
+        transport = transport_for(name=scenario.link.transport)
+        self._formalities = formalities(session, transport)
+        self._baseline = Baseline(session, transport).after(session.last_step or 0)
 
     def run(self, draws: Draws) -> Matrix:
         """Indexed by trial, step, and then SENT, FORCED and so on."""
-        memory = np.vstack([self._filter.numbers, self._first_states(draws.first_guesses)])
-        state = memory[0].view(self._filter.state.dtype)
-        out = np.empty((*draws.zeta.shape, 6))
-        arguments = (
-            self._filter.tuning,
-            state,
-            empty_evidence(len(self._model.H)).copy(),
-            self._sending,
-            memory,
-            draws,
-            self._limits(draws.zeta, len(self._model.H)),
-            out,
-        )
-        self._loop = self._loop or compiled(
-            _loop_over(self._filter.design.step),
-            *arguments,
-            purpose=f"the trial loop of {self._filter.description}",
-        )
-        self._loop(*arguments)
-        return out
+        sheet = Sheet(np.ascontiguousarray(draws.truth), np.empty((*draws.zeta.shape, 6)))
+        self._loop.run(draws.first_guesses, even_steps(draws.z, draws.zeta[..., None], self._model), sheet)
+        return sheet.out
 
     def tally(self, draws: Draws, by_step: bool) -> Tally:
         out = self.run(draws)

@@ -9,13 +9,15 @@ from filterpy.kalman import IMMEstimator, KalmanFilter
 from common.settings.keys import ModelSettings
 from common.settings.vehicle import build_model
 from estimator_node import Filter
-from etvbf.filters.base import MEASUREMENT, SILENCE, Evidence
-from etvbf.filters.imm import IMM, NOMINAL_STEPS
+from etvbf.filters.base import MEASUREMENT, SILENCE, Sighting
+from etvbf.filters.imm import IMM
 from etvbf.filters.imm_ladder import transitions
-from etvbf.filters.imm_shape import period_of, process_noise_shape
+from etvbf.filters.imm_modes import NOMINAL_STEPS
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
+from etvbf.filters.staging import stage_for
 from etvbf.models.linear import Model, swing
+from etvbf.models.structure import period_of, process_noise_shape
 from sensor_node.sources.city import city_drive
 
 H = np.eye(2, 4)
@@ -112,17 +114,17 @@ def test_each_step_is_filterpys_imm_over_the_same_64_models():
     for z in [(3.0, -1.0), (9.0, 2.0), (11.0, 4.0), (70.0, -30.0), (22.0, 9.0), (30.0, 8.0)]:
         state = ours.state
         theirs.M = np.kron(
-            transitions(tuning.process, state["process_use"]), transitions(tuning.noise, state["noise_use"])
+            transitions(tuning.process, state["process_use"]), transitions(tuning.noise[0], state["sensors"]["use"][0])
         ).T
         np.testing.assert_allclose(theirs.M.sum(axis=1), 1)
         theirs._compute_mixing_probabilities()
-        steps = NOMINAL_STEPS + state["noise_use"][:, None, None]
-        learned = (NOMINAL_STEPS * tuning.noise.levels + state["scatter"]) / steps
+        steps = NOMINAL_STEPS + state["sensors"]["use"][0][:, None, None]
+        learned = (NOMINAL_STEPS * tuning.noise[0].levels + state["sensors"]["scatter"][0]) / steps
         for k, model in enumerate(models):
             model.R = learned[k % 8]
         theirs.predict()
         theirs.update(np.array(z))
-        theirs.mu *= np.tile(np.exp(-tuning.doubt), 8)
+        theirs.mu *= np.tile(np.exp(-(tuning.decades_above_r / 100)), 8)
         theirs.mu /= theirs.mu.sum()
         theirs._compute_state_estimate()
         ours.advance(ours.measurement(z))
@@ -135,8 +137,9 @@ def test_the_compiled_step_is_the_python_step():
     tuning, state = IMM.start(PAPER, FilterSettings())
     compiled = RunningFilter(PAPER, FilterSettings(name="imm"))
     z, spread = np.array([120.0, 105.0]), 20 * np.eye(2)
-    IMM.step(tuning, state, Evidence(MEASUREMENT, 0.0, z, 0 * spread))
-    IMM.step(tuning, state, Evidence(SILENCE, 0.3, z + 5, spread))
+    motion = stage_for(PAPER, tuning).motion
+    IMM.step(tuning, state, motion, [Sighting(MEASUREMENT, 0.0, z, 0 * spread, H)])
+    IMM.step(tuning, state, motion, [Sighting(SILENCE, 0.3, z + 5, spread, H)])
     compiled.advance(compiled.measurement(z))
     compiled.advance(compiled.silence(z + 5, spread, 0.3))
     for field in ("x", "P", "R", "weights"):
@@ -149,14 +152,16 @@ def test_a_silence_is_the_average_of_the_measurements_that_could_hide_behind_it(
     y, reference = 0.1, np.array([3.0, -2.0])
     imm = RunningFilter(Model(PAPER.F, H, np.zeros(4), np.eye(4)), FilterSettings(name="imm", r=0.01))
     tuning, _ = IMM.start(PAPER, FilterSettings(r=0.01))
-    prior = np.outer(*(transitions(ladder, np.zeros(8)).mean(axis=1) for ladder in (tuning.process, tuning.noise)))
+    prior = np.outer(*(transitions(ladder, np.zeros(8)).mean(axis=1) for ladder in (tuning.process, tuning.noise[0])))
     grid = np.stack(np.meshgrid(*[np.arange(-25, 25, 0.5)] * 2), axis=-1).reshape(-1, 2)
     unheard = loss + (1 - loss) * np.exp(-0.5 * y * distances(grid, reference) ** 2)
     mass, moment = 0.0, np.zeros(4)
     for (i, j), chance in np.ndenumerate(prior):
         P = PAPER.F @ PAPER.F.T + tuning.process.levels[i]
-        variance = P[0, 0] + tuning.noise.levels[j][0, 0]
-        density = chance * np.exp(-0.5 * (grid**2).sum(axis=1) / variance - tuning.doubt[j]) / variance
+        variance = P[0, 0] + tuning.noise[0].levels[j][0, 0]
+        density = (
+            chance * np.exp(-0.5 * (grid**2).sum(axis=1) / variance - (tuning.decades_above_r / 100)[j]) / variance
+        )
         mass += density @ unheard
         moment += P[:, :2] @ (density * unheard @ grid) / variance
     imm.advance(imm.silence(reference, np.eye(2) / y, loss))

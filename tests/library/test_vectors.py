@@ -44,7 +44,8 @@ def test_every_step_matches(path):
     for step in vector["steps"]:
         apply(estimator, step["evidence"], vector["settings"]["Y"])
         for name, expected in step["expect"].items():
-            found = estimator._running.state[name]
+            state = estimator._running.state
+            found = state[name] if name in state.dtype.names else state["sensors"][name][0]
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-7 * np.abs(expected).max(), err_msg=name)
 
 

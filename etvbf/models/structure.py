@@ -1,4 +1,4 @@
-"""The period and the shape of the process noise, for a model that gives only F and H."""
+"""What F shows of a motion: its period, and where noise enters it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ def process_noise_shape(F: Matrix, H: Matrix) -> Matrix:
     For a constant-velocity model of period T it is [[T³/3, T²/2], [T²/2, T]] on each axis.
     """
     change = F - np.eye(len(F))
-    entry = np.diag(_takes_noise(F).astype(float))
+    entry = np.diag(takes_noise(F).astype(float))
     # ∫ Φ(s) entry Φ(s)ᵀ ds over the step, along the straight path Φ(s) = I + s (F − I).
     midway = np.eye(len(F)) + change / 2
     shape: Matrix = midway @ entry @ midway.T + change @ entry @ change.T / 12
@@ -28,7 +28,7 @@ def period_of(F: Matrix) -> float:
     return float(np.abs(F[direct]).max(initial=0.0)) or 1.0
 
 
-def _takes_noise(F: Matrix) -> NDArray[np.bool_]:
+def takes_noise(F: Matrix) -> NDArray[np.bool_]:
     """A sum gets its noise through the states that it sums, unless none would ever reach it that way."""
     reached = sources = ~_is_sum(F)
     for _ in range(len(F)):

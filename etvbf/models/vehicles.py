@@ -1,0 +1,47 @@
+"""Two models of a vehicle in the plane, whose position is measured unless stations or a function h are given."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from etvbf.arrays import Matrix, Vector
+from etvbf.models.linear import NEAR, Model, on_each_axis
+
+TURN_RATE_UNIT = 0.01  # The noise in rad/s that goes with noise of 1 m/s in the velocity.
+FIRST_TURN_RATE = 0.1  # in rad/s: its first standard deviation, when P0 is a number
+
+
+def constant_velocity(period: float = 1.0, **model: Any) -> Model:
+    """The state is [x, y, vx, vy]. The keywords are those of `Model`."""
+    return Model(straight(period), period=period, **_measured(model, 4))
+
+
+def coordinated_turn(period: float = 1.0, **model: Any) -> Model:
+    """The state is [x, y, vx, vy, ω]: the velocity turns anticlockwise at ω rad/s. The keywords are `Model`'s."""
+    if np.ndim(P0 := model.get("P0", NEAR)) == 0:
+        model["P0"] = np.diag([*constant_velocity(P0=P0).P0.diagonal(), FIRST_TURN_RATE**2])
+    F = np.eye(5)
+    F[:4, :4] = straight(period)
+    return Model(F, f=turn, period=period, **_measured(model, 5))
+
+
+def straight(period: float) -> Matrix:
+    return on_each_axis([[1, period], [0, 1]])
+
+
+def turn(x: Vector, dt: float) -> tuple[float, float, float, float, float]:
+    vx, vy, angle = x[2], x[3], x[4] * dt
+    # The chord of the arc points half-way round the turn. This form holds at ω = 0 too.
+    half_sin, half_cos = math.sin(angle / 2), math.cos(angle / 2)
+    chord = dt if angle == 0.0 else dt * half_sin / (angle / 2)
+    sin, cos = 2 * half_sin * half_cos, 1 - 2 * half_sin * half_sin
+    east, north = chord * (half_cos * vx - half_sin * vy), chord * (half_sin * vx + half_cos * vy)
+    return x[0] + east, x[1] + north, cos * vx - sin * vy, sin * vx + cos * vy, x[4]
+
+
+turn.noise_units = (1.0, 1.0, 1.0, 1.0, TURN_RATE_UNIT)  # type: ignore[attr-defined]
+
+
+def _measured(model: dict[str, Any], n: int) -> dict[str, Any]:
+    return model if model.get("h") or model.get("stations") else {"H": np.eye(2, n)} | model

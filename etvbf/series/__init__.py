@@ -1,0 +1,1 @@
+"""Whole series at once: `estimate` and `smooth`, and the compiled loop under them."""
