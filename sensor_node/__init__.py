@@ -1,5 +1,21 @@
 """The sensor: measures, decides and sends."""
 
+from typing import TYPE_CHECKING, Any
+
 from etvbf.hiding import check_not_hidden
 
+if TYPE_CHECKING:
+    from sensor_node.reporter import Reporter
+
+__all__ = ["Reporter"]
+
 check_not_hidden("common")
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that the command line starts quickly."""
+    if name != "Reporter":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from sensor_node.reporter import Reporter
+
+    return Reporter

@@ -87,6 +87,8 @@ class Client:
                 has_more = self._read(line)  # ZeroMQ's descriptor signals only changes, and a send can swallow one.
         if sensor.phase is not SERVED or self._cut_off:
             self._tell_of_outage(board, now)
+        if sensor.warning:
+            board.say_once(sensor.warning)
         if sensor.sends_everything:
             board.say_once("the estimator's filter has no trigger, so every sample is sent")
         if sensor.phase is PAUSED or sensor.phase is DONE:

@@ -8,25 +8,16 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import BinaryIO, NamedTuple, cast
+from typing import BinaryIO, cast
 
 from common.settings.keys import Scenario
 from etvbf.errors import InputError
 from etvbf.tracks.stream import TrackStream
-from sensor_node.sources.base import NOTHING, Sample
-from sensor_node.sources.recorded import TrackSource
+from sensor_node.sources.live import Arrival, LiveTrack
 
 log = logging.getLogger("etvbf")
 
 READ_AHEAD = 256
-# A fix is given up on this many periods after it was due: before the estimator takes the step for a silence.
-PATIENCE = 0.4
-
-
-class Arrival(NamedTuple):
-    step: int
-    sample: Sample
-    time: float
 
 
 class _Input:
@@ -42,17 +33,13 @@ class _Input:
         return data
 
 
-class PipedTrack(TrackSource):
+class PipedTrack(LiveTrack):
     def __init__(self, scenario: Scenario, wake: Callable[[], None]) -> None:
         self._input = _Input()
         self._stream = TrackStream(cast(BinaryIO, self._input), scenario.track)
         super().__init__(scenario, self._stream.period, self._stream.first)
         self.origin, self.start_time = self._stream.origin, self._stream.start_time
-        self.last_step = scenario.steps
-        self._queue: queue.Queue[Arrival | Exception | None] = queue.Queue(READ_AHEAD)
-        self._head: Arrival | None = None
-        self._newest = Arrival(0, NOTHING, time.monotonic())
-        self._overdue = 0
+        self._queue: queue.Queue[Arrival | Exception] = queue.Queue(READ_AHEAD)
         threading.Thread(target=self._read, args=(wake,), daemon=True).start()
 
     def _read(self, wake: Callable[[], None]) -> None:
@@ -65,47 +52,23 @@ class PipedTrack(TrackSource):
                     told = len(self._stream.notes)
                 self._queue.put(Arrival(step, self._local(position, truth, accuracy), time.monotonic()))
                 wake()
-            self._queue.put(None)
+            self._queue.put(EOFError())
         except (InputError, OSError) as error:
             self._queue.put(error)
         wake()
 
-    def _peek(self, step: int) -> Arrival | None:
-        """The oldest fix that is not yet behind `step`."""
-        while self._head is None and not self._queue.empty():
-            item = self._queue.get()
-            if isinstance(item, Exception):
-                raise item
-            if item is None:
-                self.last_step = step - 1
-            elif item.step < step:
-                self._newest, self._overdue = item, self._overdue + 1
-            else:
-                self._newest = self._head = item
-        return self._head
+    def _next(self) -> Arrival | None:
+        if self._queue.empty():
+            return None
+        if isinstance(item := self._queue.get(), Exception):
+            raise item
+        return item
 
-    def due(self, step: int, scheduled: float) -> float:
-        head = self._peek(step)
-        if self.last_step is not None and step > self.last_step:
-            return 0.0
-        if head is None:
-            return max(scheduled, self._newest.time + (step - self._newest.step + PATIENCE) * self.period)
-        is_live = self._input.has_waited and self._queue.qsize() < READ_AHEAD // 4
-        return min(scheduled, head.time) if is_live else scheduled
-
-    def sample(self, step: int) -> Sample:
-        head = self._peek(step)
-        if head is None or head.step != step:
-            return NOTHING
-        self._head = None
-        return head.sample
-
-    def pause(self, step: int) -> int:
-        head = self._peek(step)
-        return max(head.step - step, 0) if head else 0
+    def _is_live(self) -> bool:
+        return self._input.has_waited and self._queue.qsize() < READ_AHEAD // 4
 
     def skipped(self) -> dict[str, int]:
-        return self._stream.skipped | ({"came after its step": self._overdue} if self._overdue else {})
+        return self._stream.skipped | super().skipped()
 
     def notes(self) -> list[str]:
         return list(self._stream.notes)

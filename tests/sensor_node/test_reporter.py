@@ -1,0 +1,142 @@
+"""A sensor inside a program: its grid on a fake clock, and real reporters against a real estimator."""
+
+import ast
+import contextlib
+import math
+import random
+import sys
+import threading
+from collections import deque
+from datetime import UTC, datetime
+
+import msgpack
+import pytest
+import zmq
+
+from etvbf.errors import InputError
+from etvbf.geo import to_degrees
+from sensor_node import Reporter, reporter
+from sensor_node.sources.pushed import PushedTrack, Report, period_of
+from tests.support import PATIENCE, ROOT, ended, estimator, rows, scenario, sets, started, wait_for
+
+ORIGIN, START, SPEED = (48.0, 6.0), 1_700_000_000.0, 20.0
+
+
+def fix(seconds):
+    """Of a vehicle that goes east."""
+    return *to_degrees(ORIGIN, SPEED * seconds, 0.0), START + seconds
+
+
+def reports(times):
+    return [Report(fix(time)[2], *fix(time)[:2], math.nan, 0.0) for time in times]
+
+
+def gridded(times):
+    """Metres east by step, what was skipped, and what was left for another session."""
+    source = PushedTrack(scenario(track="-"), 1.0, inbox := deque(reports(times)))
+    source.finish()
+    east, step = {}, 1
+    while source.last_step is None:
+        step += source.pause(step)
+        if z := source.sample(step).z:
+            east[step] = z[0]
+        step += 1
+    return east, source.skipped(), len(inbox)
+
+
+@pytest.mark.parametrize(("interval", "jitter"), [(1, 0), (1, 0.2), (1.03, 0), (0.1, 0.02), (3, 0.4)])
+def test_a_fix_off_its_step_is_moved_in_space_too_and_each_is_counted(interval, jitter):
+    rng = random.Random(0)
+    east, skipped, _ = gridded([0, *(i * interval + rng.uniform(-jitter, jitter) for i in range(1, 100))])
+    assert east == {step: pytest.approx(SPEED * (step - 1), abs=1e-3) for step in east}
+    assert len(east) + sum(skipped.values()) == 100
+    assert len(east) >= min(100 * interval, 100) - 1
+
+
+def test_a_stray_time_is_skipped_and_a_clock_that_has_jumped_ends_the_session():
+    east, skipped, left = gridded([0, 1, 1, 0.5, 2, 9000, 3, 4, 5, 6, 7])
+    assert (list(east), skipped, left) == ([1, 2, 3, 9001], {"repeated time": 1, "stray time": 4}, 2)
+
+
+def test_the_period_is_found_from_three_even_fixes_or_nine_uneven():
+    uneven = [0, 2.01, 3.99, 6.02, 8, 9.98, 12, 14.01, 16]
+    found = [period_of(reports(times), are_all=False) for times in ([0, 5], [0, 5, 10], uneven[:8], uneven)]
+    assert found == [None, 5, None, 2]
+
+
+@pytest.fixture
+def nowhere(tmp_path):
+    return f"ipc://{tmp_path}/s"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((91, 6, START), "latitude: expected degrees"),
+        ((48, math.nan, START), "longitude: expected degrees"),
+        (("48", 6, START), "latitude: .* got '48'"),
+        ((48, 6, START * 1000), "time: expected Unix seconds"),
+        ((48, 6, datetime(2024, 1, 1)), "no time zone"),
+        ((48, 6, START, -1), "accuracy: expected metres"),
+    ],
+)
+def test_a_bad_fix_is_refused_with_its_cause(nowhere, arguments, cause):
+    with Reporter(nowhere, "car") as car, pytest.raises(InputError, match=cause):
+        car.report(*arguments)
+    assert car.summary()["reported"] == 0
+
+
+def test_a_bad_reporter_is_refused_as_it_is_made(nowhere):
+    for arguments, cause in [
+        (("here", "car"), "an address"),
+        ((nowhere, ""), "name"),
+        ((nowhere, "car", "no"), "city"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            Reporter(*arguments)
+
+
+def test_with_no_estimator_each_fix_is_counted(nowhere, monkeypatch):
+    monkeypatch.setattr(reporter, "MAX_WAITING", 5)
+    car = Reporter(nowhere, "car", period=1)
+    car.report(0, 0, START)
+    for second in range(20):
+        car.report(*fix(second))
+    car.close(timeout=0.1)
+    result = wait_for(lambda: not car.summary()["waiting"] and car.summary())
+    assert result["dropped"].keys() == {"no fix", "too many waiting", "closed first"}
+    assert (result["reported"], sum(result["dropped"].values()), result["sent"]) == (21, 21, 0)
+    assert "had answered" in result["failure"]
+    with pytest.raises(InputError, match="closed"):
+        car.report(*fix(21))
+
+
+def test_reporters_share_a_thread_and_estimates_carry_the_time_of_the_fix(tmp_path):
+    publish = f"ipc://{tmp_path}/p"
+    with contextlib.ExitStack() as stack:
+        options = ["--publish", publish, "--max-sensors", 8, *sets("filter.name=imm")]
+        node = stack.enter_context(estimator(tmp_path, *options, bind="udp://127.0.0.1:*"))
+        listener = stack.enter_context(stack.enter_context(zmq.Context()).socket(zmq.SUB))
+        listener.rcvtimeo = 1000 * PATIENCE
+        listener.subscribe(b"car-0")
+        listener.connect(publish)
+        with started(ROOT / "examples" / "reporter.py", node.address, command=[sys.executable]) as example:
+            buses = [ast.literal_eval(line) for line in ended(example)[0].splitlines()]
+        assert [(bus["reported"], bus["waiting"], bus["failure"]) for bus in buses] == [(30, 0, None)] * 3
+        assert all(0 < bus["sent"] < bus["silent"] for bus in buses)
+
+        cars = [Reporter(node.address, f"car-{i}", "city") for i in range(3)]
+        for second in range(200):
+            for car in cars:
+                car.report(*fix(second)[:2], datetime.fromtimestamp(START + second, UTC))
+        for car in cars:
+            car.close(PATIENCE)
+        assert sum(thread.name == "etvbf reporters" for thread in threading.enumerate()) == 1
+        while (estimate := msgpack.unpackb(listener.recv_multipart()[1]))["step"] < 200:
+            assert estimate["fix_time"] == START + estimate["step"] - 1
+        node.terminate()
+        ended(node)
+    assert [estimate["latitude"], estimate["longitude"]] == pytest.approx(fix(199)[:2], abs=1e-4)
+    for result in (car.summary() for car in cars):
+        assert (result["sent"] + result["silent"], result["dropped"], result["failure"]) == (200, {}, None)
+    assert sum(row["sensor"].startswith("car-") for row in rows(tmp_path / "estimates.csv")) == 600
