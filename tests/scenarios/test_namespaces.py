@@ -10,11 +10,11 @@ import time
 import psutil
 import pytest
 
-from tests.support import ETVBF, ended, estimator, rows, sets, started, summary, wait_for
+from tests.support import ETVBF, ended, estimator, rows, sets, simulated, started, summary, wait_for
 
 pytestmark = pytest.mark.namespaces
 
-ADDRESS = "tcp://192.0.2.1:5555"
+ADDRESS, OVER_UDP = "tcp://192.0.2.1:5555", "udp://192.0.2.1:5555"
 
 
 def ip(*arguments, **keywords):
@@ -146,3 +146,32 @@ def test_tcp_turns_packet_loss_into_delay(hosts, tmp_path):
     assert "packets 0 " not in ip("netns", "exec", hosts[0], "nft", "list", "ruleset")
     assert (result["steps"], result["unpublished"], result["lost"]) == (300, 0, 0)
     assert result["late"] > 0
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        ["trigger.y=0.002"],
+        ["trigger.y=0.002", "feedback.mode=none"],
+        ["trigger.y=0.002", "trigger.kind=threshold", "filter.at=sensor", "delivery.acknowledge=true"],
+    ],
+    ids=["every-step", "none", "at-sensor"],
+)
+def test_udp_under_the_kernels_loss_agrees_with_its_simulation(hosts, tmp_path, scheme):
+    drop(hosts, "ip protocol udp numgen random mod 10 0")
+    settings, sensors = ["steps=200", "link.transport=udp", *scheme], 30
+    options = ["--speed", 5, "--sensors", sensors, "--out", tmp_path, *sets(*settings)]
+    with (
+        estimator(tmp_path, "--once", bind=OVER_UDP, command=on(hosts[0])) as node,
+        started("sensor", "--connect", node.address, *options, command=on(hosts[1])) as sensor,
+    ):
+        ended(sensor)
+        ended(node)
+    live, virtual = summary("report", tmp_path), simulated(*settings, "link.loss=0.1", trials=sensors)
+    keys = ("send_rate", "position_rmse", "wire_bytes")
+    print({key: (live[key], virtual[key]) for key in (*keys, "sent", "lost", "saving")})
+    assert live["lost"] / live["sent"] == pytest.approx(0.1, abs=0.03)
+    # The vehicles are the same, but the kernel loses other packets than the link model does.
+    assert live["send_rate"] == pytest.approx(virtual["send_rate"], abs=0.03)
+    assert live["position_rmse"] == pytest.approx(virtual["position_rmse"], rel=0.15)
+    assert live["saving"] == pytest.approx(virtual["saving"], abs=0.05)
