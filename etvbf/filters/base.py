@@ -70,6 +70,8 @@ class Design:
     process_noise: Callable[[Any, Any], Matrix] | None = None  # a kernel of (tuning, state): the Q it now believes in
     # Whether it takes several stations, or the design that does instead. Station i's R is `state.sensors[i].R`.
     for_stations: "Design | bool" = False
+    # A kernel of (tuning, state, motion): the prediction that h is fitted across, if not the one `process_noise` gives.
+    typical: Callable[[Any, Any, Motion], tuple[Vector, Matrix]] | None = None
 
     @functools.cached_property
     def options(self) -> dict[str, Parameter]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from etvbf.arrays import Matrix, Vector, finite_array
 from etvbf.filters.base import BLANK, Design, Motion, Sighting
-from etvbf.filters.gaussian import last_heard
+from etvbf.filters.gaussian import last_heard, move
 from etvbf.filters.imm_ladder import RUNGS, TOP, Ladder, ladder, transitions
 from etvbf.filters.imm_modes import (
     FORGETTING,
@@ -22,6 +22,7 @@ from etvbf.filters.imm_modes import (
     mix,
     predict_modes,
     process_weights,
+    trace,
     update_modes,
 )
 from etvbf.filters.settings import FilterSettings
@@ -59,6 +60,7 @@ def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]
             mix(state, RUNGS * i, 1, moves)
         outlier, jump = beyond_the_ladders(tuning, ladder, motion, state.x, sighting)
         jump = lasting(state, jump)
+        outlier = 1.0 if jump else outlier
     predict_modes(state.modes, motion, tuning.process, jump, 1)
     if is_heard:
         fit = update_modes(state.modes, ladder, noise, sighting, outlier, doubt_of_noise(tuning, motion))
@@ -130,6 +132,21 @@ def process_noise(tuning: Tuning, state: State) -> Matrix:
     return Q
 
 
+@kernel
+def typical(tuning: Tuning, state: State, motion: Motion) -> tuple[Vector, Matrix]:
+    """The prediction, with the harmonic mean of the sizes of the rows' covariances.
+
+    In a plain mean the slight chance of a wild manoeuvre would swamp the rest. No line fits a range across so wide
+    a belief, so the filter would learn nothing from it, and never narrow again.
+    """
+    shape, narrowness = 0.0 * state.P, 0.0
+    for i in range(RUNGS):
+        mode = state.modes[RUNGS * i]
+        _, P = move(motion, mode.x, mode.P, tuning.process.levels[i])
+        shape, narrowness = shape + mode.weight / trace(P) * P, narrowness + mode.weight / trace(P)
+    return motion.F @ state.x + motion.shift, shape / narrowness
+
+
 def _process_scale(model: Model, settings: FilterSettings) -> Matrix:
     """What the process ladder's rungs are multiples of."""
     if model.f is not None and np.array_equal(model.F, np.eye(len(model.F))):
@@ -170,5 +187,5 @@ IMM = Design(
     start,
     step,
     process_noise=process_noise,
-    for_stations=Design(start, step_with_stations, process_noise=process_noise),
+    for_stations=Design(start, step_with_stations, process_noise=process_noise, typical=typical),
 )

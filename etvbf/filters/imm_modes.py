@@ -125,8 +125,10 @@ def collapse_rows(modes: list[Mode]) -> None:
 
 @kernel
 def predict_modes(modes: list[Mode], motion: Motion, process: Ladder, jump: float, stride: int) -> None:
+    # A jump leaves each state in doubt by itself: that the position has leapt says nothing of the velocity.
+    Q_jump = jump * identity_like(motion.F) * process.levels[TOP]
     for k in range(0, len(modes), stride):
-        Q = process.levels[k // RUNGS] + jump * process.levels[TOP]
+        Q = process.levels[k // RUNGS] + Q_jump
         x, P = move(motion, modes[k].x, modes[k].P, Q)
         modes[k].x, modes[k].P = flushed(x), flushed(P)
 

@@ -160,9 +160,15 @@ def halves_of(design: Design, mover: str, has_stations: bool) -> Halves:
     assert process_noise is not None
 
     @kernel
+    def predicted(tuning: Any, state: Estimate, motion: Motion) -> tuple[Vector, Matrix]:
+        return move(motion, state.x, state.P, process_noise(tuning, state))
+
+    typical = design.typical or predicted
+
+    @kernel
     def look_ahead(stage: Stage, state: Estimate) -> None:
         move_model(stage, state)
-        x, P = move(stage.motion, state.x, state.P, process_noise(stage.tuning, state))
+        x, P = typical(stage.tuning, state, stage.motion)
         expect(stage, x, P)
 
     @kernel

@@ -5,25 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from etvbf.arrays import Matrix, Vector
+from etvbf.arrays import Matrix, Vector, covariance
 from etvbf.models.linear import NEAR, Model, on_each_axis
 
 TURN_RATE_UNIT = 0.01  # The noise in rad/s that goes with noise of 1 m/s in the velocity.
 FIRST_TURN_RATE = 0.1  # in rad/s: its first standard deviation, when P0 is a number
+# A first fix may be a kilometre off, and may be an airliner's.
+ABOUT_FIRST_FIX = on_each_axis([[1000.0**2, 0], [0, 150.0**2]])
 
 
 def constant_velocity(period: float = 1.0, **model: Any) -> Model:
     """The state is [x, y, vx, vy]. The keywords are those of `Model`."""
-    return Model(straight(period), period=period, **_measured(model, 4))
+    return Model(straight(period), period=period, **_measured(model, ABOUT_FIRST_FIX))
 
 
 def coordinated_turn(period: float = 1.0, **model: Any) -> Model:
     """The state is [x, y, vx, vy, ω]: the velocity turns anticlockwise at ω rad/s. The keywords are `Model`'s."""
-    if np.ndim(P0 := model.get("P0", NEAR)) == 0:
-        model["P0"] = np.diag([*constant_velocity(P0=P0).P0.diagonal(), FIRST_TURN_RATE**2])
+    if np.ndim(model.get("P0", 0)) == 0:
+        default = NEAR if model.get("h") or model.get("stations") else ABOUT_FIRST_FIX
+        model["P0"] = np.diag([*covariance("P0", model.get("P0", default), 4).diagonal(), FIRST_TURN_RATE**2])
     F = np.eye(5)
     F[:4, :4] = straight(period)
-    return Model(F, f=turn, period=period, **_measured(model, 5))
+    return Model(F, f=turn, period=period, **_measured(model, None, 5))
 
 
 def straight(period: float) -> Matrix:
@@ -43,5 +46,5 @@ def turn(x: Vector, dt: float) -> tuple[float, float, float, float, float]:
 turn.noise_units = (1.0, 1.0, 1.0, 1.0, TURN_RATE_UNIT)  # type: ignore[attr-defined]
 
 
-def _measured(model: dict[str, Any], n: int) -> dict[str, Any]:
-    return model if model.get("h") or model.get("stations") else {"H": np.eye(2, n)} | model
+def _measured(model: dict[str, Any], P0: Matrix | None, n: int = 4) -> dict[str, Any]:
+    return model if model.get("h") or model.get("stations") else {"H": np.eye(2, n), "P0": P0} | model
