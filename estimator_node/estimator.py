@@ -29,6 +29,8 @@ from etvbf.models.linear import Model
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 DEAR_MESSAGE = 50  # and so is one that has a model checked, or all sessions searched
 REMEMBERED_SESSIONS = 50_000
+BUSY_STEPS_PER_SECOND = 400
+LONGEST_REST_SECONDS, REST_IN_STEPS = 0.006, 0.06
 
 
 class Recorder(Protocol):
@@ -65,6 +67,7 @@ class Estimator:
         self._order = itertools.count()
         self._published_up_to: dict[tuple[str, int], int] = {}
         self._load = 0.0  # steps a second
+        self._shortest_step = math.inf  # in seconds, since there was last no sensor
 
     @property
     def deadline(self) -> float:
@@ -72,6 +75,13 @@ class Estimator:
         while timers and timers[0][0] != timers[0][2].timer:
             heapq.heappop(timers)
         return timers[0][0] if timers else math.inf
+
+    @property
+    def rest_seconds(self) -> float:
+        """How far apart a driver may keep its turns. Waking costs more than a step, so a fleet's are best batched."""
+        if self._load < BUSY_STEPS_PER_SECOND:
+            return 0.0
+        return min(LONGEST_REST_SECONDS, REST_IN_STEPS * self._shortest_step)
 
     def tick(self, now: float) -> None:
         """Does the one thing that is most overdue."""
@@ -246,6 +256,7 @@ class Estimator:
             self._settings.drop_after,
             now,
         )
+        self._shortest_step = min(self._shortest_step if self.sensors else math.inf, session.step_seconds)
         self.sensors[session.name] = served
         self.paused.pop(session.name, None)
         self._load += _rate(session)
