@@ -19,13 +19,14 @@ from common.settings.vehicle import build_model
 from common.wire.baseline import Baseline, Bill, formalities
 from common.wire.messages import Measurement, Reference, encode
 from common.wire.traffic import Traffic, transport_for, widening, widening_up_to
+from etvbf.accuracy import radius
 from etvbf.arrays import Matrix
 from etvbf.errors import RunError
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.stepping import Stage
 from etvbf.native.arrays import fetch
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import inverse
+from etvbf.native.linalg import filled_like, inverse, with_item
 from etvbf.series.loop import Desk, Loop, even_steps, row_of
 from etvbf.triggers import TRIGGERS
 from etvbf.triggers.base import SurpriseTrigger
@@ -33,12 +34,12 @@ from etvbf.triggers.periodic import Always
 from etvbf.triggers.running import RunningTrigger
 from scenarios.engines.link import is_perfect
 from scenarios.engines.virtual import Trial
-from scenarios.results.scoring import COUNTS, Tally, added, billed
+from scenarios.results.scoring import COUNTS, Tally, added, billed, has_own_model, position_tally
 from sensor_node.sources.simulated import Trajectories
 
 CHUNK_STEPS = 50_000  # over all the trials that are in memory at once
 LONGEST_TRIAL = 2_000_000
-SENT, FORCED, SQUARED_ERROR, POSITION_ERROR, NEES, ITERATIONS = range(6)
+SENT, FORCED, SQUARED_ERROR, POSITION_ERROR, NEES, ITERATIONS, ACCURACY = range(7)
 
 # Two threads that draw at once pass the GIL to and fro. In turns, one draws while the others filter.
 _drawing = threading.Lock()
@@ -69,6 +70,7 @@ def applies_to(scenario: Scenario) -> bool:
         and (scenario.steps or PAPER_STEPS) <= LONGEST_TRIAL
         and scenario.filter.at == "estimator"
         and scenario.delivery == Scenario().delivery
+        and not scenario.model.shared_error
         and is_perfect(scenario.link)
         and isinstance(running.trigger, SurpriseTrigger)
         and (is_papers_loop or running.Y is None)
@@ -90,6 +92,17 @@ def score(stage: Stage, desk: Desk, fit: float, sheet: Sheet, trial: int, k: int
     out[trial, k, NEES], out[trial, k, ITERATIONS] = error @ inverse(state.P) @ error, state.iterations
 
 
+kernel(radius)
+
+
+@kernel
+def score_with_accuracy(stage: Stage, desk: Desk, fit: float, sheet: Sheet, trial: int, k: int) -> None:
+    score(stage, desk, fit, sheet, trial, k)
+    P, zero = desk.state.P, filled_like(desk.state.x, 0.0)
+    east, north = P @ with_item(zero, 0, 1.0), P @ with_item(zero, 1, 1.0)
+    sheet.out[trial, k, ACCURACY] = radius(east[0], east[1], north[1])
+
+
 def draw(scenario: Scenario, trials: Sequence[int]) -> Draws:
     steps = scenario.steps or PAPER_STEPS
     trajectories = Trajectories(build_model(scenario.model), scenario.seed, trials)
@@ -108,14 +121,16 @@ class Experiment:
         trigger = _trigger_of(scenario)
         if trigger.Y is not None and not self._filter.design.reads_silences:
             trigger = RunningTrigger(scenario.trigger, len(model.H), scenario.model.period, Always())
-        self._feeds_back, self._loop = trigger.Y is not None, Loop(self._filter, [trigger], score)
+        self._feeds_back, self._has_position = trigger.Y is not None, session.has_position
+        self._is_in_metres = not has_own_model(session)
+        self._loop = Loop(self._filter, [trigger], score_with_accuracy if self._has_position else score)
         transport = transport_for(name=scenario.link.transport)
         self._formalities = formalities(session, transport)
         self._baseline = Baseline(session, transport).after(session.last_step or 0)
 
     def run(self, draws: Draws) -> Matrix:
         """Indexed by trial, step, and then SENT, FORCED and so on."""
-        sheet = Sheet(np.ascontiguousarray(draws.truth), np.empty((*draws.zeta.shape, 6)))
+        sheet = Sheet(np.ascontiguousarray(draws.truth), np.zeros((*draws.zeta.shape, 7)))
         self._loop.run(draws.first_guesses, even_steps(draws.z, draws.zeta[..., None], self._model), sheet)
         return sheet.out
 
@@ -130,13 +145,14 @@ class Experiment:
         tally |= dict.fromkeys(COUNTS, 0) | {"sent": totals[SENT], "forced": totals[FORCED]}
         columns = {
             "rmse": SQUARED_ERROR,
-            "position_rmse": POSITION_ERROR,
             "nees": NEES,
             "iterations": ITERATIONS,
         }
         columns |= {"rmse_now": SQUARED_ERROR, "position_rmse_now": POSITION_ERROR}
         for name, column in columns.items():
             tally |= {f"{name}.sum": totals[column], f"{name}.count": trials * steps}
+        squared, accuracy = out[..., POSITION_ERROR].ravel(), out[..., ACCURACY].ravel()
+        tally |= position_tally(squared, accuracy if self._has_position else None, self._is_in_metres)
         raw_error = draws.z - draws.truth @ self._model.H.T
         tally |= {"raw_rmse.sum": float(np.square(raw_error).sum()), "raw_rmse.count": trials * steps}
         if by_step:

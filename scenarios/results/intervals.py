@@ -25,7 +25,7 @@ class Interval(NamedTuple):
 
 def resampled(batches: Sequence[Tally]) -> Tally:
     """Each sum over all the batches, and then without each one."""
-    keys = dict.fromkeys(key for batch in batches for key in batch)
+    keys = dict.fromkeys(key for batch in batches for key in batch if not key.endswith(".spread"))
     parts = {key: np.array([batch.get(key, 0) for batch in batches], dtype=float) for key in keys}
     return {key: np.concatenate([[part.sum(axis=0)], part.sum(axis=0) - part]) for key, part in parts.items()}
 

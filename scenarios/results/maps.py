@@ -1,6 +1,7 @@
 """Estimated tracks as GPX and GeoJSON, written a batch of points at a time so that memory stays small."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.sax.saxutils import escape
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,6 +24,14 @@ class MapTrack(NamedTuple):
     longitude: NDArray[np.float64]
     time: NDArray[np.float64] | None  # Unix seconds
     segment: NDArray[np.int64]  # a new value starts a new segment
+    accuracy: NDArray[np.float64] | None = None  # the radius in metres that holds the true position 95% of the time
+
+
+def segments_of(steps: NDArray[np.float64]) -> NDArray[np.int64]:
+    """A gap starts a new segment if it is over five steps long, and over three times as long as nine in ten are."""
+    intervals = np.diff(steps, prepend=steps[:1])
+    usual = np.quantile(intervals, 0.9, method="lower") if len(steps) else 0
+    return np.cumsum(intervals > max(5, 3 * usual))
 
 
 def write_maps(folder: Path, tracks: dict[str, MapTrack]) -> None:
@@ -40,14 +50,15 @@ def _segments(track: MapTrack) -> Iterator[NDArray[np.intp]]:
 
 
 def _coordinates(track: MapTrack, indices: NDArray[np.intp]) -> NDArray[np.float64]:
-    """Rows of longitude and latitude. GPX wants −180 ≤ longitude < 180, so rounding comes first."""
+    """Rows of longitude, latitude and accuracy. GPX wants −180 ≤ longitude < 180, so rounding comes first."""
     longitude = (track.longitude[indices].round(_DECIMALS) + 180) % 360 - 180
-    return np.column_stack([longitude, track.latitude[indices]]).round(_DECIMALS)
+    accuracy = np.full(len(indices), np.nan) if track.accuracy is None else track.accuracy[indices].round(2)
+    return np.column_stack([longitude, track.latitude[indices], accuracy]).round(_DECIMALS)
 
 
 def _gpx(tracks: dict[str, MapTrack]) -> Iterator[str]:
     yield '<?xml version="1.0" encoding="UTF-8"?>\n'
-    yield '<gpx version="1.1" creator="etvbf" xmlns="http://www.topografix.com/GPX/1/1">\n'
+    yield '<gpx version="1.1" creator="etvbf" xmlns="http://www.topografix.com/GPX/1/1" xmlns:etvbf="urn:etvbf:1">\n'
     for name, track in tracks.items():
         yield f"<trk><name>{escape(_NOT_IN_XML.sub('?', name))}</name>\n"
         for segment in _segments(track):
@@ -61,8 +72,9 @@ def _gpx(tracks: dict[str, MapTrack]) -> Iterator[str]:
 
 def _gpx_points(track: MapTrack, indices: NDArray[np.intp]) -> Iterator[str]:
     times = [""] * len(indices) if track.time is None else _gpx_times(track.time[indices])
-    for (longitude, latitude), time in zip(_coordinates(track, indices).tolist(), times, strict=True):
-        yield f'<trkpt lat="{latitude:.{_DECIMALS}f}" lon="{longitude:.{_DECIMALS}f}">{time}</trkpt>\n'
+    for (longitude, latitude, accuracy), time in zip(_coordinates(track, indices).tolist(), times, strict=True):
+        more = f"<extensions><etvbf:accuracy>{accuracy}</etvbf:accuracy></extensions>" if accuracy < math.inf else ""
+        yield f'<trkpt lat="{latitude:.{_DECIMALS}f}" lon="{longitude:.{_DECIMALS}f}">{time}{more}</trkpt>\n'
 
 
 def _gpx_times(seconds: NDArray[np.float64]) -> list[str]:
@@ -79,32 +91,39 @@ def _geojson(tracks: dict[str, MapTrack]) -> Iterator[str]:
 
 
 def _feature(name: str, track: MapTrack) -> Iterator[str]:
-    yield f'{{"type": "Feature", "properties": {json.dumps({"name": name})}, '
-    yield '"geometry": {"type": "MultiLineString", "coordinates": [\n'
-    segments = (_coordinates(track, segment) for segment in _segments(track))
-    yield from _with_commas(_line(part) for points in segments for part in _cut_at_antimeridian(points))
+    yield f'{{"type": "Feature", "properties": {{"name": {json.dumps(name)}'
+    if track.accuracy is not None:  # GeoJSON has no place for a value at each point; this is togeojson's convention.
+        yield ', "coordinateProperties": {"accuracy": [\n'
+        yield from _with_commas(_listed(line[:, 2]) for line in _lines(track))
+        yield "]}"
+    yield '}, "geometry": {"type": "MultiLineString", "coordinates": [\n'
+    yield from _with_commas(_listed(line[:, :2]) for line in _lines(track))
     yield "]}}"
 
 
-def _line(points: NDArray[np.float64]) -> Iterator[str]:
-    if len(points) == 1:  # a line needs two positions
-        points = points.repeat(2, axis=0)
-    batches = (points[start : start + _BATCH].tolist() for start in range(0, len(points), _BATCH))
+def _lines(track: MapTrack) -> Iterator[NDArray[np.float64]]:
+    for segment in _segments(track):
+        for points in _cut_at_antimeridian(_coordinates(track, segment)):
+            yield points.repeat(2, axis=0) if len(points) == 1 else points  # A line needs two positions.
+
+
+def _listed(values: NDArray[np.float64]) -> Iterator[str]:
+    batches = (values[start : start + _BATCH].tolist() for start in range(0, len(values), _BATCH))
     yield "["
-    yield from _with_commas([json.dumps(batch, separators=(",", ":"))[1:-1]] for batch in batches)
+    yield from _with_commas([msgspec.json.encode(batch).decode()[1:-1]] for batch in batches)  # NaN becomes null.
     yield "]"
 
 
 def _cut_at_antimeridian(points: NDArray[np.float64]) -> Iterator[NDArray[np.float64]]:
     """End a line at ±180° and resume it on the other side, or a map draws it right round the world."""
-    start, entry = 0, np.empty((0, 2))
+    start, entry = 0, np.empty((0, 3))
     for last in np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180):
         before, after = points[last], points[last + 1]
         edge = np.copysign(180, before[0])
         share = (edge - before[0]) / (after[0] + 2 * edge - before[0])
         latitude = round(before[1] + share * (after[1] - before[1]), _DECIMALS)
-        yield np.vstack([entry, points[start : last + 1], [edge, latitude]])
-        start, entry = int(last) + 1, np.array([[-edge, latitude]])
+        yield np.vstack([entry, points[start : last + 1], [edge, latitude, before[2]]])
+        start, entry = int(last) + 1, np.array([[-edge, latitude, after[2]]])
     yield np.vstack([entry, points[start:]])
 
 

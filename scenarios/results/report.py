@@ -11,11 +11,12 @@ import numpy as np
 from common.logs.folders import write_text, writing
 from common.logs.reading import RunLog, SessionLog, read_run
 from common.wire.baseline import ENDINGS_WITH_BYE
-from common.wire.messages import Session
+from etvbf.filters.base import BLANK, MEASUREMENT
 from etvbf.geo import to_degrees
-from scenarios.results.maps import MapTrack, write_maps
+from scenarios.results.hint import hint
+from scenarios.results.maps import MapTrack, segments_of, write_maps
 from scenarios.results.pages.run import run_page
-from scenarios.results.scoring import Tally, added, score, summary_of
+from scenarios.results.scoring import Tally, added, has_own_model, score, summary_of
 
 
 def write_summary(folder: Path, summary: Any) -> None:
@@ -27,6 +28,7 @@ def report(folders: Sequence[Path], out: Path, sensor: str | None = None) -> dic
     run = read_run(folders)
     tallies = [score(log) for log in run.sessions]
     summary = _summary(run, tallies)
+    summary["hint"] = hint(summary, run.scenario_file, run.scenario)
     page = run_page(run, [summary_of(tally) for tally in tallies], summary, sensor)
     write_summary(out, summary)
     write_text(out / "report.html", page)
@@ -66,16 +68,15 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
     }
 
 
-def has_own_model(session: Session) -> bool:
-    """Whether it measures anything but a position in the plane, so that errors are not in metres."""
-    return not np.array_equal(session.H, np.eye(2, 4))
-
-
 def _map_track(log: SessionLog) -> MapTrack:
-    """Long runs of blanks are left out, and part the segments."""
+    """Steps of which nothing was heard are left out, since the estimate only coasts through them."""
     session, estimates = log.session, log.estimates
     assert session.origin is not None
-    shown = estimates.is_informed()
-    steps, x = estimates.step[shown], estimates.x[shown].astype(np.float64)
+    backfill = log.backfill.reshape(-1, 3)  # fixes that the sensor kept through an outage
+    late = backfill[~np.isin(backfill[:, 0], estimates.step[estimates.evidence == MEASUREMENT])]
+    heard = (estimates.evidence != BLANK) & ~np.isin(estimates.step, late[:, 0])
+    rows = np.column_stack([estimates.step, estimates.x[:, :2], estimates.accuracy])[heard]
+    rows = np.vstack([rows, np.column_stack([late, np.full(len(late), np.nan)])])
+    steps, east, north, accuracy = rows[rows[:, 0].argsort()].T
     time = None if session.start_time is None else session.start_time + (steps - 1) * session.period
-    return MapTrack(*to_degrees(session.origin, x[:, 0], x[:, 1]), time, np.cumsum(np.diff(steps, prepend=0) > 1))
+    return MapTrack(*to_degrees(session.origin, east, north), time, segments_of(steps), accuracy)

@@ -7,15 +7,18 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from common.logs.reading import DECISIONS, Account, SessionLog
 from common.logs.writing import FORMAT
 from common.wire.baseline import Bill, saving
-from common.wire.messages import GRACE
+from common.wire.messages import GRACE, Session
 from common.wire.traffic import Traffic
 from etvbf.arrays import Matrix, Vector
+from scenarios.results.reference import reference_of
+from scenarios.results.spread import merged, percentile, spread_of
 
-Tally = dict[str, Any]
+Tally = dict[str, Any]  # sums, and spreads
 
 FLOWS = ("uplink", "downlink", "baseline.uplink", "baseline.downlink")
 COUNTS = ("sent", "forced", "unsent", "lost", "late", "duplicate", "unpublished", "unserved")
@@ -29,6 +32,10 @@ def _root_mean(name: str) -> Callable[[Tally], Any]:
     return lambda tally: np.sqrt(_mean(f"{name}.sum", f"{name}.count")(tally))
 
 
+def _percentile(name: str, share: float) -> Callable[[Tally], Any]:
+    return lambda tally: percentile(tally.get(f"{name}.spread", []), share)
+
+
 def _both_ways(prefix: str) -> Callable[[Tally], Any]:
     up, down = (_mean(f"{prefix}{way}.wire_bytes", "trials") for way in ("uplink", "downlink"))
     return lambda tally: up(tally) + down(tally)
@@ -37,6 +44,10 @@ def _both_ways(prefix: str) -> Callable[[Tally], Any]:
 FIGURES: dict[str, Callable[[Tally], Any]] = {
     "send_rate": _mean("sent", "samples"),
     **{name: _root_mean(name) for name in ("rmse", "position_rmse", "rmse_now", "position_rmse_now", "raw_rmse")},
+    "position_error_95": _percentile("position_error", 0.95),
+    "worst_position_error": _percentile("position_error", 1.0),
+    "coverage": _mean("coverage.sum", "coverage.count"),
+    "median_accuracy": _percentile("accuracy", 0.5),
     "nees": _mean("nees.sum", "nees.count"),
     "iterations": _mean("iterations.sum", "iterations.count"),
     **{name: _mean(name, "trials") for name in COUNTS},
@@ -51,7 +62,7 @@ def added(tallies: Iterable[Tally]) -> Tally:
     total: Tally = {}
     for tally in tallies:
         for key, value in tally.items():
-            total[key] = total.get(key, 0) + value
+            total[key] = merged(total.get(key, []), value) if type(value) is list else total.get(key, 0) + value
     return total
 
 
@@ -71,9 +82,21 @@ def summary_of(tally: Tally) -> dict[str, Any]:
         "steps": plain(tally["steps"] / tally["trials"]),
         "trials": tally["trials"],
         **{name: plain(figure(name, tally)) for name in FIGURES},
+        **_of_track(tally),
         "uplink": up,
         "downlink": down,
         "baseline": {"uplink": baseline_up, "downlink": baseline_down},
+    }
+
+
+def _of_track(tally: Tally) -> dict[str, Any]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        unspoiled, scatter = (_root_mean(name)(tally) for name in ("unspoiled_rmse", "raw_scatter"))
+    return {
+        "truth": "smoothed" if tally.get("smoothed") else "given" if tally.get("position_rmse.count") else None,
+        "raw_scatter": plain(scatter),
+        **{name: plain(tally.get(name, 0) / tally["trials"]) for name in ("wild_fixes", "spoiled_steps")},
+        "unspoiled_rmse": plain(unspoiled if tally.get("spoiled_steps") else figure("position_rmse", tally)),
     }
 
 
@@ -87,6 +110,17 @@ def sums(name: str, values: Vector) -> Tally:
     """Of the values that are known."""
     known = values[~np.isnan(values)]
     return {f"{name}.sum": float(known.sum()), f"{name}.count": known.size}
+
+
+def position_tally(squared_errors: Vector, accuracy: Vector | None, is_true_distance: bool) -> Tally:
+    """Of each step's squared distance from the truth, and the radius that was stated for it. Either may be NaN."""
+    errors = np.sqrt(squared_errors)
+    tally = sums("position_rmse", squared_errors) | {"position_error.spread": spread_of(errors)}
+    if accuracy is not None:
+        tally["accuracy.spread"] = spread_of(accuracy)
+        if is_true_distance:
+            tally |= sums("coverage", np.where(np.isnan(errors + accuracy), math.nan, errors <= accuracy))
+    return tally
 
 
 def billed(bill: Bill) -> Tally:
@@ -110,24 +144,53 @@ def score(log: SessionLog) -> Tally:
 
 def _errors(log: SessionLog) -> Tally:
     samples, estimates, H = log.samples, log.estimates, np.array(log.session.H)
+    truth, spoiled, tally = _truth(log)
     _, sampled, estimated = np.intersect1d(samples.step, estimates.step, assume_unique=True, return_indices=True)
-    error = estimates.x[estimated] - samples.truth[sampled]
+    error = estimates.x[estimated] - truth[sampled]
+    squared = np.square(measured(H, error)).sum(axis=1)
     whole = ~np.isnan(error).any(axis=1) & log.has_full_rows
     scaled = np.linalg.solve(estimates.P[estimated[whole]], error[whole, :, None])[..., 0]
-    tally = {
+    # A smoothed track shares the error of the fixes, so it cannot tell whether a radius holds the truth.
+    can_check = not (tally.get("smoothed") or has_own_model(log.session))
+    tally |= position_tally(squared, estimates.accuracy[estimated], can_check)
+    if (unspoiled := sums("unspoiled_rmse", squared[~spoiled[sampled]]))["unspoiled_rmse.count"]:
+        trial_rmse = np.sqrt([unspoiled["unspoiled_rmse.sum"] / unspoiled["unspoiled_rmse.count"]])
+        tally |= unspoiled | {"trial_rmse.spread": spread_of(trial_rmse)}
+    tally |= {
+        "accuracy.spread": spread_of(estimates.accuracy),
         **sums("rmse", np.square(error).mean(axis=1)),
-        **sums("position_rmse", np.square(measured(H, error)).sum(axis=1)),
         **sums("raw_rmse", np.square(samples.z - measured(H, samples.truth)).sum(axis=1)),
         **sums("nees", (error[whole] * scaled).sum(axis=1)),
         **sums("iterations", estimates.iterations),
     }
     if len(sampled):
-        error_now = (_estimates_now(log) - samples.truth)[0 if log.is_whole else sampled[0] :]
+        error_now = (_estimates_now(log) - truth)[0 if log.is_whole else sampled[0] :]
         tally |= sums("rmse_now", np.square(error_now).mean(axis=1))
         tally |= sums("position_rmse_now", np.square(measured(H, error_now)).sum(axis=1))
     if len(sampled) and log.is_whole:
         tally["unpublished"] = len(samples.step) - len(sampled)
     return tally
+
+
+def _truth(log: SessionLog) -> tuple[Matrix, NDArray[np.bool], Tally]:
+    """For each sample, the state to score against and whether a wild fix spoils it; and what to tell of those."""
+    samples = log.samples
+    truth, spoiled, has_fix = samples.truth, np.zeros(len(samples.step), bool), ~np.isnan(samples.z).any(axis=1)
+    if has_own_model(log.session) or not np.isnan(truth[:, 2:]).all() or not has_fix.any():
+        return truth, spoiled, {}  # It is no recorded track.
+    reference = reference_of(samples.step[has_fix] * log.session.period, samples.z[has_fix], truth[has_fix, :2])
+    truth = truth.copy()
+    truth[has_fix, :2], spoiled[has_fix] = reference.positions, reference.spoiled
+    counts = {"smoothed": reference.is_smoothed, "wild_fixes": reference.wild.sum(), "spoiled_steps": spoiled.sum()}
+    tally = {name: int(count) for name, count in counts.items()}
+    if reference.is_smoothed:
+        tally |= sums("raw_scatter", np.square(samples.z - truth[:, :2]).sum(axis=1))
+    return truth, spoiled, tally
+
+
+def has_own_model(session: Session) -> bool:
+    """Whether it measures anything but a position in the plane, so that errors are not in metres."""
+    return not np.array_equal(session.H, np.eye(2, 4))
 
 
 def _estimates_now(log: SessionLog) -> Matrix:

@@ -8,6 +8,10 @@ from etvbf.filters.settings import FilterSettings
 from sensor_node.node import skipped_in_words
 
 TROUBLES = {"unsent": "never sent", "lost": "lost", "late": "late", "duplicate": "duplicate", "forced": "forced"}
+NO_TRUTH = (
+    "This track has no true positions, so errors are measured against a smoothed track made from all its fixes. "
+    "They leave out the receiver's own lasting error, which cannot be known from the fixes and is often several metres."
+)
 
 
 def number(value: float | None) -> str:
@@ -29,9 +33,8 @@ def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_c
 
 def summary_in_words(summary: dict[str, Any]) -> list[str]:
     outage = outage_in_words(summary["unserved"]) if summary["unserved"] else ""
-    return list(
-        filter(None, [outage, _sending(summary), _error(summary), _link(summary), _cost(summary), *_notes(summary)])
-    )
+    errors = [_error(summary), *cautions_on_error(summary), _accuracy(summary), summary.get("hint")]
+    return list(filter(None, [outage, _sending(summary), *errors, _link(summary), _cost(summary), *_notes(summary)]))
 
 
 def _sending(summary: dict[str, Any]) -> str:
@@ -60,6 +63,28 @@ def _error(summary: dict[str, Any]) -> str:
     if waiting_matters(summary):
         words += f" With the wait for estimates counted in: {number(summary['position_rmse_now'])}{unit}."
     return words
+
+
+def cautions_on_error(summary: dict[str, Any]) -> list[str]:
+    """What a reader must know to judge the position error of a recorded track."""
+    cautions = [NO_TRUTH] if summary.get("truth") == "smoothed" else []
+    if wild := summary.get("wild_fixes"):
+        words = f"{number(wild)} {'fix lies' if wild == 1 else 'fixes lie'} wildly off the track."
+        if spoiled := summary["spoiled_steps"]:
+            words += (
+                f" Even imm with every fix is thrown far off at {number(spoiled)} {'step' if spoiled == 1 else 'steps'}"
+                f"; over the other steps, the error here is {number(summary['unspoiled_rmse'])} m."
+            )
+        cautions.append(words)
+    return cautions
+
+
+def _accuracy(summary: dict[str, Any]) -> str:
+    if summary.get("median_accuracy") is None:
+        return ""
+    words = "Stated accuracy, a radius meant to hold the true position 95% of the time: typically "
+    held = "" if summary["coverage"] is None else f" It held it {summary['coverage']:.0%} of the time."
+    return f"{words}{number(summary['median_accuracy'])} m.{held}"
 
 
 def waiting_matters(summary: dict[str, Any]) -> bool:

@@ -145,9 +145,19 @@ def paper(quick: bool, trials: int | None, overrides: tuple[str, ...], **options
     help="The position error you can accept.  [default: 25% above that of sending everything]",
 )
 @click.option("--quick", is_flag=True, help="Try fewer ways of sending.")
+@click.option("--price", type=commands.Range(0, 1e12), metavar="P", help="What a megabyte costs, in any currency.")
+@click.option(
+    "--hours",
+    type=commands.Range(0, 24, min_open=True),
+    default=24,
+    show_default=True,
+    metavar="H",
+    help="Hours of running a day.",
+)
+@click.option("--uplink", is_flag=True, help="Count only the bytes that the sensor sends.")
 @trials_option(None, "enough for 6,000 steps")
 @workers_options
-def compare(error: float | None, quick: bool, trials: int | None, **options: Any) -> None:
+def compare(trials: int | None, **options: Any) -> None:
     """Find how many bytes you can save, at what error.
 
     It tries each way of sending on your scenario, link or track, and writes the cheapest settings that
@@ -156,6 +166,8 @@ def compare(error: float | None, quick: bool, trials: int | None, **options: Any
     values = _values(options)
     from scenarios.studies.compare.study import Request, run_comparison
 
-    request = Request(values, error, quick, trials)
-    summary, lines, folder = run_comparison(request, _workers(options), options["out"], options["overwrite"])
+    request = Request(**{name: options[name] for name in Request.__struct_fields__})
+    summary, lines, folder = run_comparison(
+        values, request, trials, _workers(options), options["out"], options["overwrite"]
+    )
     _finish(summary, lines, folder, options)

@@ -87,6 +87,9 @@ def compare(
     *,
     error: float | None = None,
     quick: bool = False,
+    price: float | None = None,
+    hours: float = 24.0,
+    uplink: bool = False,
     out: Place | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -95,10 +98,13 @@ def compare(
     """The cheapest way of sending for an error. `result["recommended"]["point"]` holds its settings."""
     from scenarios.studies.compare.study import Request, run_comparison
 
-    counts = _counts(trials, workers)
-    request = Request(_values(scenario, settings), error, quick, counts.trials)
+    counts, values = _counts(trials, workers), _values(scenario, settings)
+    asked = {"error": error, "quick": quick, "price": price, "hours": hours, "uplink": uplink}
+    request = checked(_plain(asked), Request)
     with _folder(out) as folder:
-        summary, _, _ = run_comparison(request, Workers(counts.workers, scheduler), folder, overwrite)
+        summary, _, _ = run_comparison(
+            values, request, counts.trials, Workers(counts.workers, scheduler), folder, overwrite
+        )
     return dict(_plain(summary))
 
 

@@ -8,9 +8,10 @@ from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from scenarios.engines.virtual import Trial, run_to_folder
 from scenarios.engines.workers import Workers, check, evaluate
+from scenarios.results.hint import hint
 from scenarios.results.pages.run import summary_page
-from scenarios.results.report import has_own_model, report, write_summary
-from scenarios.results.scoring import added, summary_of
+from scenarios.results.report import report, write_summary
+from scenarios.results.scoring import added, has_own_model, summary_of
 
 
 def simulate(
@@ -27,6 +28,7 @@ def simulate(
     summary = summary_of(added(batches))
     summary |= {"sensors": 1, "own_model": has_own_model(first.session)}
     summary |= {"skipped": first.source.skipped(), "notes": first.source.notes()}
+    summary["hint"] = hint(summary, folder / "scenario.toml", scenario)
     write_summary(folder, summary)
     write_text(folder / "report.html", summary_page(summary, to_toml(scenario)))
     return summary, folder

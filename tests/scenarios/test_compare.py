@@ -1,64 +1,85 @@
+"""`etvbf compare`: the search, the advice, and what dirty tracks do to it."""
+
 import numpy as np
 import pytest
-from filterpy.common import Q_continuous_white_noise
-from filterpy.kalman import KalmanFilter
+from pytest import approx
 
-from common.settings.files import read_values
-from scenarios.engines.workers import Workers
-from scenarios.studies.compare.advice import Advisor
-from scenarios.studies.compare.candidates import ALWAYS, PERIODIC, Candidate
-from scenarios.studies.compare.smoother import VAGUE, smoothed, smoothed_with
-from scenarios.studies.compare.trials import confirm, measure
-from tests.support import etvbf, sets, summary, write_track
+import scenarios
+from tests.support import etvbf, write_track
 
 
-@pytest.fixture
-def drive():
-    rng = np.random.default_rng(3)
-    truth = rng.normal(0, 0.5, size=(200, 2)).cumsum(axis=0).cumsum(axis=0)
-    return np.arange(200.0), truth + rng.normal(0, 4, truth.shape), truth
+def drive(seed=3, steps=240):
+    """Times, fixes and truth of a car that turns gently and changes its speed."""
+    rng = np.random.default_rng(seed)
+    t = np.arange(float(steps))
+    heading = np.convolve(rng.normal(0, 0.15, steps), np.ones(12) / 12, "same").cumsum()
+    truth = ((9 + 5 * np.sin(t / 15))[:, None] * np.c_[np.cos(heading), np.sin(heading)]).cumsum(axis=0)
+    return t, truth + rng.normal(0, 1.5, truth.shape), truth
 
 
-def test_the_smoother_is_filterpys(drive):
-    steps, fixes, _ = drive
-    theirs = KalmanFilter(2, 1)
-    theirs.F, theirs.H = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]])
-    theirs.x, theirs.P, theirs.Q = np.array([fixes[0, 0], 0]), VAGUE * np.eye(2), Q_continuous_white_noise(2, 1.0, 0.02)
-    means, covariances, _, _ = theirs.batch_filter(fixes[:, 0], update_first=True)
-    expected = theirs.rts_smoother(means, covariances)[0][:, 0]
-    np.testing.assert_allclose(smoothed_with(steps, fixes, 0.02)[:, 0], expected, atol=1e-5)
-
-
-def test_the_smoother_tunes_itself(drive):
-    steps, fixes, truth = drive
-    assert np.std(smoothed(steps, fixes) - truth) < 0.5 * np.std(fixes - truth)
+def compared(folder, *columns, settings=None, trials=1, **keywords):
+    track = write_track(folder / "drive.csv", np.column_stack(columns).tolist())
+    return scenarios.compare("paper", {"track.file": track} | (settings or {}), trials, quick=True, **keywords)
 
 
 def test_the_recommended_scenario_gives_what_was_promised(tmp_path):
-    result = summary("compare", "city", "--quick", "--trials", 2, *sets("steps=200"), "--out", tmp_path / "compare")
+    result = scenarios.compare("city", {"steps": 200}, 2, quick=True, price=0.5, hours=6, out=tmp_path)
     best, always = result["recommended"], result["points"][0]
-    again = summary("simulate", tmp_path / "compare/recommended.toml", "--trials", 2, "--out", tmp_path / "again")
-    assert (again["position_rmse"], again["wire_bytes"]) == (best["position_rmse"], best["wire_bytes"])
-    assert best["position_rmse"] <= result["error"] == pytest.approx(1.25 * always["position_rmse"])
+    again = scenarios.simulate(tmp_path / "recommended.toml", trials=2)
+    assert all(again[key] == best[key] for key in ("position_rmse", "wire_bytes", "saving", "worst_position_error"))
+    assert best["position_rmse"] <= result["error"] == approx(1.25 * always["position_rmse"])
     assert best["wire_bytes"] == min(p["wire_bytes"] for p in result["points"] if p["position_rmse"] <= result["error"])
+    assert best["position_rmse"] < best["position_error_95"] < best["worst_position_error"]
+    assert best["megabytes_a_month"] == approx(best["wire_bytes"] / 200 * 6 * 3600 * 30 / 1e6)
+    assert best["price_a_month"] == approx(best["megabytes_a_month"] / 2)
+    over_udp = scenarios.simulate(tmp_path / "recommended.toml", {"link.transport": "udp"}, 2)
+    assert result["other_transport"]["wire_bytes"] == over_udp["wire_bytes"] < best["wire_bytes"]
 
 
-def test_with_no_truth_and_an_error_out_of_reach_it_says_so(tmp_path, drive):
-    track = write_track(tmp_path / "drive.csv", np.column_stack(drive[:2]).tolist())
+def test_with_no_truth_and_an_error_out_of_reach_it_says_so(tmp_path):
+    track = write_track(tmp_path / "drive.csv", np.column_stack(drive()[:2]).tolist())
     out = etvbf(
         "compare", "--track", track, "--quick", "--trials", 1, "--error", 0.01, "--out", tmp_path / "out"
     ).stdout
-    assert "RTS-smoothed" in out
+    assert "cannot be known" in out
     assert "Nothing tried reaches 0.01 m" in out
-    assert str(track) in (tmp_path / "out/recommended.toml").read_text()
+    assert out.count("MB a month): --set") >= 4
+    again = scenarios.simulate(tmp_path / "out/recommended.toml")
+    assert (again["truth"], again["coverage"]) == ("smoothed", None)
+    assert f"The nearest gives {again['position_rmse']:.3g} m" in out
 
 
-def test_under_loss_a_lucky_choice_is_found_out():
-    values = read_values("paper", ["steps=20", "link.loss=0.2", "link.burst=4"])
-    tried = [Candidate(ALWAYS, {"trigger.kind": "always"}), Candidate(PERIODIC, {"trigger.kind": "periodic"})]
-    found = measure(values, tried, 2, Workers(1))
-    found.rows[1]["position_rmse"] = 0.1
-    advisor = Advisor(found.rows, " m")
-    confirm(values, found, lambda: advisor.recommended(1.0), 20, Workers(1))
-    assert (advisor.recommended(1.0)["family"], advisor.recommended(1.0)["trials"]) == (ALWAYS, 20)
-    assert all(0 < interval["position_rmse"].low < interval["position_rmse"].high for interval in found.intervals)
+def test_it_searches_up_to_a_wide_limit_and_can_count_the_uplink_alone(tmp_path):
+    result = compared(tmp_path, *drive(), error=25, uplink=True)
+    best = result["recommended"]
+    family = [point for point in result["points"] if point["family"] == best["family"]]
+    assert 15 < best["position_rmse"] <= 25 < max(point["position_rmse"] for point in family)
+    assert best["megabytes_a_month"] == approx(best["uplink"]["wire_bytes"] / 240 * 30 * 86400 / 1e6)
+
+
+def test_under_loss_the_choice_and_its_rival_are_confirmed_alike(tmp_path, monkeypatch):
+    monkeypatch.setattr("scenarios.studies.compare.measuring.STEPS_FOR_EACH", 1)
+    link = {"link.loss": 0.1, "link.burst": 3}
+    result = compared(tmp_path, *drive(steps=120), settings=link, trials=None, error=7, out=tmp_path / "out")
+    best, rival = result["recommended"], result["rival"]
+    assert (best["trials"], rival["trials"]) == (20, 20)
+    assert best["family"] != rival["family"]
+    points = scenarios.sweep(tmp_path / "out/recommended.toml", trials=1, vary={"seed": range(1, 21)})
+    assert sum(point["position_rmse"] <= 7 for point in points) >= 17
+
+
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 30))])
+def test_a_few_wild_fixes_hardly_move_the_advice(tmp_path, seed):
+    rng = np.random.default_rng([seed, 1])
+    t, fixes, truth = drive(seed, steps=400)
+    known = [truth] * (seed % 2)
+    clean = compared(tmp_path, t, fixes, *known)
+    places = rng.choice(len(t), 8, replace=False)
+    places[0] *= seed % 3 > 0  # The first fix is the hardest to know for wild.
+    angles, sizes = rng.uniform(0, 2 * np.pi, 8), 10 ** rng.uniform(2, 4, 8)
+    fixes[places] += sizes[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    (tmp_path := tmp_path / "wild").mkdir()
+    dirty = compared(tmp_path, t, fixes, *known)
+    assert dirty["recommended"]["wire_bytes"] == approx(clean["recommended"]["wire_bytes"], rel=0.2)
+    assert "wildly off" in " ".join(dirty["advice"])
+    assert "wildly off" not in " ".join(clean["advice"])

@@ -2,7 +2,7 @@
 
 from math import nan
 
-from etvbf.tracks.accuracy import FixType, from_hdop
+from etvbf.tracks.accuracy import FixType, from_hdop, from_radius
 from etvbf.tracks.dates import unix_time
 from etvbf.tracks.formats.xml import XmlFormat
 from etvbf.tracks.numbers import read_degrees, read_number
@@ -42,7 +42,8 @@ class Gpx(XmlFormat):
         elif element == "hdop":
             self._hdop = read_number(text)
         elif element in _RADII:
-            self._radius = read_number(text)
+            radius = read_number(text)
+            self._radius = from_radius(radius, 0.95) if self.root.get("creator") == "etvbf" else radius  # as we export
 
     def close(self, element: str) -> None:
         if element != "trkpt" or not self.journey.admits(self._time):

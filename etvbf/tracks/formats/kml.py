@@ -37,8 +37,8 @@ class Kml(XmlFormat):
     containers = frozenset({"folder", "placemark", "track", "linestring", "simplearraydata"})
     texts = frozenset({"name", "when", "begin", "coord", "coordinates", "value"})
 
-    def __init__(self, path: list[str], reading: Reading) -> None:
-        super().__init__(path, reading)
+    def __init__(self, path: list[str], root: dict[str, str], reading: Reading) -> None:
+        super().__init__(path, root, reading)
         self._track, self._points = _Lists(), _Lists()
         self._labels: list[tuple[int, str]] = []  # each point's folder and name
         self._folders = self._tracks = 0

@@ -25,7 +25,8 @@ class XmlFormat(ABC):
     containers: frozenset[str]  # the elements to call `open` and `close` for
     texts: frozenset[str]  # and those to call `text` for
 
-    def __init__(self, path: list[str], reading: Reading) -> None:
+    def __init__(self, path: list[str], root: dict[str, str], reading: Reading) -> None:
+        self.root = root  # its attributes
         self.path, self.reading, self.journey = path, reading, Journey(reading)
         self.ready: list[Iterable[Fix]] = []
 
@@ -90,11 +91,11 @@ class _Parser:
                 yield from fixes
             self.format.ready.clear()
 
-    def _open_root(self, tag: str, _: dict[str, str]) -> None:
+    def _open_root(self, tag: str, root_attributes: dict[str, str]) -> None:
         if (root := _element(tag)) not in self._formats:
             raise self._reading.unknown_format(f"this XML is <{listing([tag])}>")
         path, parser = self._path, self._expat
-        self.format = format = self._formats[root](path, self._reading)
+        self.format = format = self._formats[root](path, root_attributes, self._reading)
         self._reading.format = format.name
         containers, texts = format.containers, format.texts
         path.append(root)

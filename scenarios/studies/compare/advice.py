@@ -1,74 +1,144 @@
 """Turns the measured trade-off into advice."""
 
-from typing import Any
+import shlex
+from dataclasses import dataclass
 
 from common.wire.baseline import outage_in_words
 from scenarios.results.tables import label
-from scenarios.results.words import number, waiting_matters
-from scenarios.studies.compare.candidates import ALWAYS, PAPER, PERIODIC
+from scenarios.results.words import cautions_on_error, number, waiting_matters
+from scenarios.studies.compare.measuring import TRIALS_ON_A_TRACK, Point, Tariff
+from scenarios.studies.compare.search import Search
+from scenarios.studies.compare.ways import ALWAYS_COMPACT, LAST_FIX, PAPER, PERIODIC, TRACKER
 
-Row = dict[str, Any]  # a summary, with its `family`, and its settings under `point`
+YARDSTICKS = {
+    PERIODIC: "The best periodic sender",
+    PAPER: "The paper's scheme",
+    LAST_FIX: "Today's trackers, which send after a distance and show the last fix",
+    TRACKER: "Their whole rule of distance, turn, speed and interval, tuned, with imm at the estimator",
+}
+RUNG = 0.75  # Each line of the ladder costs at most this share of the one above.
+MOST_RUNGS = 8
 
-ALLOWANCES = (1.1, 1.25, 1.5, 2.0)
-USUAL_ALLOWANCE = 1.25
 
+@dataclass
+class Advice:
+    search: Search
+    limit: float
+    elsewhere: Point  # the choice on the other transport
+    tariff: Tariff
+    hours: float
+    unit: str
 
-class Advisor:
-    def __init__(self, rows: list[Row], unit: str) -> None:
-        self._rows, self._unit = rows, unit
+    def __post_init__(self) -> None:
+        self.best, *rivals = self.search.leaders(self.limit)
+        self.rival = rivals[0] if rivals else None
 
-    @property
-    def always(self) -> Row:
-        return next(row for row in self._rows if row["family"] == ALWAYS)
-
-    @property
-    def other_errors(self) -> list[float]:
-        return [allowance * self.always["position_rmse"] for allowance in ALLOWANCES]
-
-    def cheapest(self, error: float, family: str | None = None) -> Row | None:
-        rows = [row for row in self._rows if row["position_rmse"] <= error and family in (None, row["family"])]
-        return min(rows, key=lambda row: row["wire_bytes"], default=None)
-
-    def recommended(self, error: float) -> Row:
-        return self.cheapest(error) or min(self._rows, key=lambda row: row["position_rmse"])
-
-    def headline(self, error: float) -> list[str]:
-        best = self.recommended(error)
-        lead = f"For an error up to {self._length(error)}, the cheapest way gives"
-        if best["position_rmse"] > error:
-            lead = f"Nothing tried reaches {self._length(error)}. The nearest gives"
-        all_error, all_bytes = self.always["position_rmse"], self.always["baseline_wire_bytes"]
-        lines = [
-            *([outage_in_words(best["unserved"])] if best["unserved"] else []),
-            f"Sending every sample gives {self._length(all_error)} for {all_bytes:,.0f} bytes.",
-            f"{lead} {self._outcome(best)}. Use {as_flags(best)}",
+    def lines(self) -> list[str]:
+        return [
+            *filter(None, [self.outage()]),
+            self.baseline(),
+            f"{self.answer()} Use {as_flags(self.best)}",
+            *self.details(),
+            *self.cautions(),
         ]
-        for name, family in (("The best periodic sender", PERIODIC), ("The paper's scheme", PAPER)):
-            rival = self.cheapest(error, family)
-            if rival is not best:
-                lines.append(
-                    f"{name}: {self._outcome(rival) if rival else 'does not reach that error at any setting tried'}."
-                )
-        return lines
 
-    def ladder(self) -> list[str]:
-        """The cheapest way for each of several errors."""
-        choices = [self.recommended(error) for error in self.other_errors]
-        distinct = [row for i, row in enumerate(choices) if row not in choices[:i]]
-        return [f"{self._outcome(row)}: {as_flags(row)}" for row in distinct]
+    def outage(self) -> str:
+        return outage_in_words(self.best.row["unserved"]) if self.best.row["unserved"] else ""
 
-    def saving(self, row: Row) -> float:
-        return float(row["saving"])
+    def cautions(self) -> list[str]:
+        row = self.best.row
+        left_out = ["The errors here are over those other steps."] if row["spoiled_steps"] else []
+        return [*cautions_on_error(row), *left_out]
 
-    def _outcome(self, row: Row) -> str:
-        saving = self.saving(row)
-        cost = f"saves {abs(saving):.0%} of the bytes" if saving > -0.005 else f"costs {-saving:.0%} more bytes"
-        wait = f" ({self._length(row['position_rmse_now'])} with the wait counted in)" if waiting_matters(row) else ""
-        return f"{self._length(row['position_rmse'])}{wait}, and {cost}"
+    def baseline(self) -> str:
+        always, second = self.search.points[:2]
+        spent = f"{self.tariff.bytes_of(always.row):,.0f} bytes" + (" up" if self.tariff.uplink_only else "")
+        words = f"Sending every sample gives {self.length(always.row['unspoiled_rmse'])} for {spent}. "
+        words += f"At {self.hours:g} hours a day, that is {self.monthly(always)}."
+        if second.way.family == ALWAYS_COMPACT:
+            words += f" Compact messages alone bring it to {number(second.cost)} MB, from which savings are counted."
+        return words
 
-    def _length(self, error: float) -> str:
-        return number(error) + self._unit
+    def answer(self) -> str:
+        lead = f"For an error up to {self.length(self.limit)}, the cheapest way gives"
+        if self.best.error > self.limit:
+            lead = f"Nothing tried reaches {self.length(self.limit)}. The nearest gives"
+        return f"{lead} {self.outcome(self.best)}."
+
+    def details(self) -> list[str]:
+        row, others = self.best.row, []
+        for family, name in YARDSTICKS.items():
+            found = self.search.cheapest(self.limit, family)
+            if found is not self.best and any(point.way.family == family for point in self.search.points):
+                others.append(f"{name}: {self.outcome(found) if found else 'no setting tried reaches that error'}.")
+        spread = (
+            f"That error is a root mean square. 95% of the steps are within {self.length(row['position_error_95'])}, "
+            f"and the worst is {self.length(row['worst_position_error'])} off."
+        )
+        return list(filter(None, [spread, self._scatter(), self._rival(), self._elsewhere(), *others]))
+
+    def ladder(self) -> list[Point]:
+        """From the least error on, ways that are each clearly cheaper than the last."""
+        advised = [point for point in self.search.points if point.way.can_be_advised]
+        rungs = self.search.leaders(1.02 * min(point.error for point in advised))[:1]
+        for point in sorted(advised, key=lambda each: (each.error, each.cost)):
+            if point.cost < RUNG * rungs[-1].cost:
+                rungs.append(point)
+        return rungs[:MOST_RUNGS]
+
+    def outcome(self, point: Point) -> str:
+        row, saving = point.row, self.tariff.saving_of(point.row)
+        kind = "uplink bytes" if self.tariff.uplink_only else "bytes"
+        cost = f"saves {percent(abs(saving))} of the {kind}" if saving > -0.005 else f"costs {-saving:.0%} more {kind}"
+        wait = f" ({self.length(row['position_rmse_now'])} with the wait counted in)" if waiting_matters(row) else ""
+        return f"{self.length(row['unspoiled_rmse'])}{wait}, and {cost} ({self.monthly(point)})"
+
+    def monthly(self, point: Point) -> str:
+        price = point.row["price_a_month"]
+        return f"{number(point.cost)} MB a month" + ("" if price is None else f", costing {money(price)}")
+
+    def length(self, error: float) -> str:
+        return number(error) + self.unit
+
+    def _scatter(self) -> str:
+        best, trials = self.best, self.best.row["trials"]
+        if not best.is_random:
+            return ""
+        if trials == 1:
+            return "Runs differ by chance, and one trial does not show by how much."
+        if best.scenario.track.file:
+            which = f"the {'worst' if trials <= TRIALS_ON_A_TRACK else '95th percentile'} of {trials:,} trials"
+            return f"Runs differ by chance, so the limit is held against {which}: {self.length(best.error)}."
+        _, low, high = best.intervals["position_rmse"]
+        return (
+            f"Runs differ by chance. Over {trials:,} trials, the 95% interval is {number(low)} to {self.length(high)}."
+        )
+
+    def _rival(self) -> str:
+        if not self.rival:
+            return ""
+        same = ", over the same trials" if self.rival.row["trials"] == self.best.row["trials"] > 1 else ""
+        return f"The nearest rival ({self.rival.way.family}{same}) gives {self.outcome(self.rival)}."
+
+    def _elsewhere(self) -> str:
+        point, always = self.elsewhere, self.search.always.cost
+        here, there = (each.scenario.link.transport for each in (self.best, point))
+        return (
+            f"Over {there.upper()} (--set link.transport={there}), the same choice gives "
+            f"{self.length(point.row['unspoiled_rmse'])} for {self.monthly(point)}. That is "
+            f"{percent(point.cost / always)} of the {number(always)} MB for every sample over {here.upper()}."
+        )
 
 
-def as_flags(row: Row) -> str:
-    return " ".join(f"--set {key}={label(value)}" for key, value in row["point"].items())
+def percent(share: float) -> str:
+    """Near either end, whole hundredths would hide the figure that matters."""
+    return f"{share:.1%}" if 0.005 < share < 0.1 or 0.9 < share < 1 else f"{share:.0%}"
+
+
+def money(amount: float) -> str:
+    return f"{amount:,.2f}" if amount >= 0.1 else f"{amount:.2g}"
+
+
+def as_flags(point: Point) -> str:
+    texts = {key: "" if value is None else label(value) for key, value in point.settings.items()}
+    return " ".join("--set " + shlex.quote(f"{key}={text}") for key, text in texts.items())
