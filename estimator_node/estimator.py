@@ -180,8 +180,9 @@ class Estimator:
 
     def _ask_or_part(self, peer: Peer, served: ServedSensor, now: float) -> None:
         """A sensor that has said bye is let go once it has filled every hole."""
-        if (holes := served.timeline.holes) and (missing := holes.ask(now, at_once=True)):
-            self._say(peer, missing)
+        if holes := served.timeline.holes:
+            if missing := holes.ask(now, at_once=True):
+                self._say(peer, missing)
         elif served.ending:
             self._say(peer, messages.Farewell())
 

@@ -8,6 +8,7 @@ from common.wire.messages import Backfill, Missing, PeerError, Session
 
 SHORTEST_HOLE = 10  # steps
 MAX_HOLES = 256
+MAX_ASKS_PER_SECOND = 40  # so that the answers keep within the sensor's rate limit
 
 
 class Holes:
@@ -16,7 +17,8 @@ class Holes:
         self._m, self._unit = len(session.H), unit
         self._patience = (session.lookahead + 0.5) * session.step_seconds
         self._holes: deque[Missing] = deque(maxlen=MAX_HOLES)
-        self._asked_at = -math.inf
+        self._asked_at = self._second_began = -math.inf
+        self._asks = 0  # in that second
         self._up_to = 0  # the end of the newest hole
         if session.unconfirmed_from:
             self._add(session.unconfirmed_from, session.first_step - 1)
@@ -33,7 +35,11 @@ class Holes:
         """Called when the sensor has been heard, so that a sensor out of reach is asked nothing."""
         if not self._holes or (now < self._asked_at + self._patience and not at_once):
             return None
-        self._asked_at = now
+        if now >= self._second_began + 1:
+            self._second_began, self._asks = now, 0
+        if self._asks >= MAX_ASKS_PER_SECOND:
+            return None
+        self._asked_at, self._asks = now, self._asks + 1
         return self._holes[0]
 
     def fill(self, backfill: Backfill) -> list[Kept]:

@@ -23,7 +23,8 @@ _STATED_PER_DEVIATION = math.sqrt(-2 * math.log(1 - 0.68))
 
 def radius(east: Numbers, both: Numbers, north: Numbers) -> Any:
     """For a normal error with the covariance [[east, both], [both, north]], to within 0.4%. Takes arrays too."""
-    middle, apart = (east + north) / 2, (((east - north) / 2) ** 2 + both * both) ** 0.5
+    middle, lean = (east + north) / 2, (east - north) / 2
+    apart = (lean * lean + both * both) ** 0.5
     long = middle + apart
     roundness = (middle - apart) / (long + 1e-300)
     # From χ² with one degree of freedom for a line, to χ² with two for a circle.
@@ -67,7 +68,8 @@ class Unseen:
 
     def note(self, z: Sequence[float], x: Sequence[float]) -> None:
         """The fix that was last weighed, and the estimate that has used it."""
-        square = ((z[0] - x[0]) ** 2 + (z[1] - x[1]) ** 2) / 2
+        east, north = z[0] - x[0], z[1] - x[1]
+        square = (east * east + north * north) / 2
         if self._own:
             square *= self._usual / (self._usual + self._own)
         self._note_square(min(square, WILDEST * max(self.variance, self._usual)))

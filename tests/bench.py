@@ -31,7 +31,7 @@ class Bench:
     """Step k of a sensor that joins at time 0 is due at time k."""
 
     def __init__(self, capacity=(100, 1e4), name="etvbf", **settings):
-        self.now, self.news = 0.0, []
+        self.now, self.news, self.backfill = 0.0, [], []
         self.rows, self.ends, self.replies = defaultdict(list), [], defaultdict(list)
         self.estimator = Estimator(
             lambda model: RunningFilter(model, FilterSettings(name=name)),
@@ -40,9 +40,9 @@ class Bench:
             Capacity(*capacity),
         )
 
-    def join(self, owner=None, **changes):
+    def join(self, owner=None, revision=0, **changes):
         peer = Peer(Meter(), owner)
-        self.send(peer, Hello(VERSION, session(**changes)))
+        self.send(peer, Hello(VERSION, session(**changes), revision))
         if peer.served:
             self.send(peer, Start(1.0))
         return peer
@@ -71,6 +71,9 @@ class Bench:
 
     def published(self, served, published, now):
         self.rows[served.session.name].append(published)
+
+    def backfilled(self, served, samples):
+        self.backfill += samples
 
     def closed(self, served, how):
         self.ends.append((served.session.name, how))

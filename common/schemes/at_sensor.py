@@ -235,7 +235,8 @@ class Roller:
         self._growth = _growth(*(tuple(map(tuple, rows or ())) for rows in (session.F, session.H, session.Y)))
         self._not_sent = np.full(len(session.H) ** 2 + 1, math.nan)  # R and the iterations
         P0, state = np.array(session.P0), self._motion.state_of(session.x0)
-        self._held = _Held(state, P0, P0, Unseen(session.error_shared).variance, FIRST_STRAY, 0, session.max_silence, FIRST_INTERVAL)
+        unseen = Unseen(session.error_shared).variance
+        self._held = _Held(state, P0, P0, unseen, FIRST_STRAY, 0, session.max_silence, FIRST_INTERVAL)
 
     @property
     def variance(self) -> float:

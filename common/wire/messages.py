@@ -193,7 +193,7 @@ class Backfill(Message, frozen=True, tag=14):
 
     first: Step
     last: Step
-    data: bytes
+    data: Annotated[bytes, Meta(max_length=limits.MAX_BACKFILL_BYTES)]
 
 
 def accuracy_code(metres: float | None) -> int:
