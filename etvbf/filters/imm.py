@@ -34,6 +34,8 @@ from etvbf.native.linalg import inverse
 
 LOWEST_Q, LOWEST_R = 2e-4, 1e-4  # the bottom rungs, as parts of the first guess r
 SMALLEST_JUMP = 4.0  # in top rungs of Q; the ladder follows a smaller one by itself
+JUMP_MARGIN = 100.0  # so that even the modes of the top R follow a jump
+OUTLIER_AFTER_JUMP = 1e-6  # of the usual stretch: too little to hold the state back, and enough against rounding
 LONG_STEP = 10.0  # seconds, in which a vehicle's velocity can change completely
 MOST_DOUBT = 2.0  # in log-likelihood, for each step and each decade of R above r
 
@@ -60,7 +62,7 @@ def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]
             mix(state, RUNGS * i, 1, moves)
         outlier, jump = beyond_the_ladders(tuning, ladder, motion, state.x, sighting)
         jump = lasting(state, jump)
-        outlier = 1.0 if jump else outlier
+        outlier = max(1.0, OUTLIER_AFTER_JUMP * outlier) if jump else outlier
     predict_modes(state.modes, motion, tuning.process, jump, 1)
     if is_heard:
         fit = update_modes(state.modes, ladder, noise, sighting, outlier, doubt_of_noise(tuning, motion))
@@ -113,7 +115,7 @@ def lasting(state: State, jump: float) -> float:
     """The jump to allow the state. Any vast innovation may be an outlier: only the third in a row shows a jump."""
     least = min(jump, state.last_jump, state.jump_before_last)
     state.last_jump, state.jump_before_last = jump, state.last_jump
-    return least if least > SMALLEST_JUMP else 0.0
+    return JUMP_MARGIN * least if least > SMALLEST_JUMP else 0.0
 
 
 @kernel

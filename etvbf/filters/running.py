@@ -134,9 +134,7 @@ class RunningFilter:
 
     def first_states(self, guesses: Matrix) -> Packed:
         """The state that this filter would start with for each row as x0. Call it before the first step."""
-        if (
-            self._copies_of_x0 is None
-        ):  # Starting a filter costs more than a short series does, so it is avoided.
+        if self._copies_of_x0 is None:  # Starting a filter costs more than a short series does, so it is avoided.
             states = np.array([self._started_from(x0) for x0 in guesses])
         else:
             places, entries = self._copies_of_x0

@@ -86,8 +86,7 @@ def triggers_of(trigger: TriggerLike, running: RunningFilter) -> list[RunningTri
     if settings.rate is not None:
         raise InputError("trigger.rate: an estimator process holds this budget, so use scenarios.simulate for it")
     triggers = [
-        trigger_at(station, settings, running.settings.r, model.period, copy.deepcopy(own))
-        for station in model.stations
+        trigger_at(model, i, settings, running.settings.r, copy.deepcopy(own)) for i in range(len(model.stations))
     ] or [RunningTrigger(settings, len(model.H), model.period, copy.deepcopy(own))]
     if triggers[0].Y is not None and not running.design.reads_silences:
         warnings.warn(f"{running.settings.name} cannot read a silence, so every sample is sent", stacklevel=4)

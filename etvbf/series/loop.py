@@ -21,6 +21,7 @@ from etvbf.native.compiler import compiled, kernel
 from etvbf.native.linalg import identity_like, outer, total, with_item
 from etvbf.native.records import overwrite, pack
 from etvbf.triggers.base import SurpriseTrigger
+from etvbf.triggers.periodic import Periodic
 from etvbf.triggers.running import RunningTrigger
 
 
@@ -45,7 +46,8 @@ class Sender:
     spread: Matrix  # Y⁻¹
     silent_kind: int  # the evidence that a silence is: SILENCE, or BLANK for a trigger with no Y
     longest_silence: int  # A periodic sender is one that never fires, and has this as its limit.
-    callback: float  # of a trigger that the loop cannot run itself, else 0
+    waited_before: int  # the first step, which sets when a periodic sender begins
+    callback: float = 0.0  # of a trigger that the loop cannot run itself
     waited: int = 0
     was_forced: bool = False
 
@@ -101,8 +103,8 @@ def _loop_over(halves: Halves, note: Callable[..., None]) -> Callable[..., None]
         state, senders, lengths, pushes = desk.state, desk.senders, steps.lengths, steps.pushes
         for series in range(len(steps.z)):
             overwrite(state, firsts[series])
-            for i in range(len(senders)):  # With no reference to go by, the first sample is sent.
-                senders[i].waited = senders[i].longest_silence if senders[i].silent_kind == BLANK else 0
+            for i in range(len(senders)):
+                senders[i].waited = senders[i].waited_before
             for k in range(steps.z.shape[1]):
                 stage.length = float(lengths.flat[row_of(lengths, series, k)])
                 stage.push = fetch(pushes, row_of(pushes, series, k), stage.push)
@@ -145,10 +147,10 @@ class Loop:
 
 
 def _sender(trigger: RunningTrigger, column: int, width: int, m: int) -> Sender:
-    is_clock = trigger.Y is None and isinstance(trigger.trigger, SurpriseTrigger)
     Y, kind = (np.eye(width), BLANK) if trigger.Y is None else (trigger.Y, SILENCE)
-    longest = trigger.interval - 1 if is_clock else trigger.max_silence
-    return Sender(column, width, padded(Y, m, 0.0), padded(np.linalg.inv(Y), m, 0.0), kind, longest, 0.0)
+    clock = trigger.trigger if isinstance(trigger.trigger, Periodic) else None
+    longest, waited = (clock.every - 1, clock.every - clock.first) if clock else (trigger.max_silence, 0)
+    return Sender(column, width, padded(Y, m, 0.0), padded(np.linalg.inv(Y), m, 0.0), kind, longest, waited)
 
 
 class _Asker:

@@ -1,6 +1,6 @@
 """Triggers that go by the clock. They need no reference, and their silence says nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from etvbf.triggers.base import Sample, SurpriseTrigger
 @dataclass
 class Periodic(SurpriseTrigger):
     every: int
+    first: int = field(default=1, init=False)  # the step of its first send
 
     def fires(self, sample: Sample) -> bool:
-        return sample.waited >= self.every or sample.last_sent is None
+        return sample.step >= self.first if sample.last_sent is None else sample.waited >= self.every
 
     def interval(self, period: float) -> int:
         return self.every

@@ -1,0 +1,108 @@
+"""`estimate` and `smooth` against FilterPy and simdkalman, and how their cost grows with steps and stations.
+
+All run in one process and take turns. Each time is the processor's, and the best of the rounds.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import time
+import tracemalloc
+from collections.abc import Callable
+
+import numpy as np
+import simdkalman
+from filterpy.kalman import CubatureKalmanFilter, KalmanFilter
+
+import etvbf
+from common.settings.keys import ModelSettings
+from common.settings.vehicle import build_model
+from sensor_node.sources.simulated import Trajectories
+
+ROUNDS = 7
+PAPER = build_model(ModelSettings())
+MODEL = etvbf.Model(PAPER.F, PAPER.H, PAPER.x0, PAPER.P0)
+Q, R = 4 * np.eye(4), 150 * np.eye(2)
+RADAR = etvbf.Station("range-bearing", [-2000, 0], r=[150, 2e-4])
+
+
+def drives(series: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    (block,) = Trajectories(PAPER, 0, range(series)).blocks(steps, steps)
+    return block.truth, block.z
+
+
+def best(cases: dict[str, Callable[[], object]], steps: int, rounds: int = ROUNDS) -> list[float]:
+    """Microseconds a step."""
+    times = {name: [] for name in cases}
+    for _ in range(rounds):
+        for name, work in cases.items():
+            began = time.process_time()
+            work()
+            times[name].append(1e6 * (time.process_time() - began) / steps)
+    for name, found in times.items():
+        print(f"{name:<44}{min(found):8.3f} µs a step")
+    return [min(found) for found in times.values()]
+
+
+def one_series() -> None:
+    z = drives(1, 10_000)[1][0]
+
+    def filterpy() -> None:
+        peer = KalmanFilter(4, 2)
+        peer.x, peer.P, peer.F, peer.H, peer.Q, peer.R = MODEL.x0, MODEL.P0, MODEL.F, MODEL.H, Q, R
+        peer.batch_filter(z)
+
+    ours, peer = best(
+        {"estimate, etvbf": lambda: etvbf.estimate(z, MODEL, "etvbf"), "FilterPy batch": filterpy}, len(z)
+    )
+    print(f"  {peer / ours:.1f} times as fast")
+
+
+def batch() -> None:
+    z, peer = drives(1000, 150)[1], simdkalman.KalmanFilter(MODEL.F, Q, MODEL.H, R)
+    cases = {
+        "estimate, clset-kf, 1,000 series": lambda: etvbf.estimate(z, MODEL, "clset-kf"),
+        "simdkalman": lambda: peer.compute(z, 0, MODEL.x0, MODEL.P0, smoothed=False, filtered=True, observations=False),
+    }
+    ours, theirs = best(cases, z.size // 2)
+    print(f"  {theirs / ours:.1f} times as fast")
+
+
+def by_length() -> None:
+    z = drives(1, 1_000_000)[1][0]
+    for steps in (10_000, 100_000, 1_000_000):
+        best({f"smooth, etvbf, {steps:,} steps": lambda n=steps: etvbf.smooth(z[:n], MODEL, "etvbf")}, steps, 3)
+        tracemalloc.start()
+        etvbf.smooth(z[:steps], MODEL, "etvbf")
+        print(f"  {tracemalloc.get_traced_memory()[1] / steps:.0f} bytes a step")
+        tracemalloc.stop()
+
+
+def seen_by(radars: int, series: int) -> np.ndarray:
+    truth, rng = drives(series, 150)[0], np.random.default_rng(0)
+    z = np.tile(np.apply_along_axis(RADAR.measure, -1, truth), radars)
+    return z + np.tile([10, 0.01], radars) * rng.normal(size=z.shape)
+
+
+def with_radars() -> None:
+    def estimating(radars: int) -> Callable[[], object]:
+        z, model = seen_by(radars, 30), etvbf.constant_velocity(x0=MODEL.x0, stations=[RADAR] * radars)
+        return lambda: etvbf.estimate(z, model, "etvbf")
+
+    def filterpy(z: np.ndarray = seen_by(1, 30)) -> None:  # noqa: B008
+        for series in z:
+            peer = CubatureKalmanFilter(4, 2, 1.0, RADAR.measure, lambda x, dt: MODEL.F @ x)
+            peer.x, peer.P, peer.Q, peer.R = MODEL.x0[:, None], MODEL.P0, Q, np.diag(RADAR.r)
+            for sample in series:
+                peer.predict()
+                peer.update(sample[:, None])
+
+    cases = {f"estimate, etvbf, radars: {radars}": estimating(radars) for radars in (1, 2, 4, 8, 16)}
+    ours, *_, peer = best(cases | {"FilterPy's cubature filter, one radar": filterpy}, 30 * 150)
+    print(f"  {peer / ours:.1f} times as fast with one radar")
+
+
+if __name__ == "__main__":
+    for part in (one_series, batch, by_length, with_radars):
+        part()
