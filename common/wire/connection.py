@@ -30,6 +30,11 @@ class Connection:
 
     def is_open(self) -> bool:
         """ZeroMQ closes the descriptor when the peer goes, and its number may then be another peer's."""
+        if self._copy and self._identity:  # On Linux, while a socket is held, no other can have its inode.
+            try:
+                return os.fstat(self.descriptor).st_ino == self._identity[0]
+            except OSError:
+                return False
         return self._identity is not None and _identity(self.descriptor) == self._identity
 
     def probe(self, is_in_doubt: bool) -> None:
