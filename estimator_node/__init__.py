@@ -3,12 +3,18 @@
 The public Python API is `Filter`, and `estimator_node.toolkit` for writing a filter of your own.
 """
 
+import sys
 from typing import TYPE_CHECKING, Any
+
+from etvbf.hiding import check_not_hidden
 
 if TYPE_CHECKING:
     from etvbf.stepwise import Filter
 
 __all__ = ["Filter"]
+
+if sys.argv[:1] == ["-m"]:  # Only the command needs `common`.
+    check_not_hidden("common")
 
 
 def __getattr__(name: str) -> Any:

@@ -2,7 +2,7 @@
 
 from etvbf.arrays import covariance
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE, Design, Estimate
-from etvbf.filters.gaussian import condition, predict, symmetric
+from etvbf.filters.gaussian import condition, log_likelihood, move, predict, symmetric
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import determinant, identity_like, inverse, outer, total
 
@@ -18,6 +18,8 @@ __all__ = [
     "identity_like",
     "inverse",
     "kernel",
+    "log_likelihood",
+    "move",
     "outer",
     "predict",
     "symmetric",

@@ -70,12 +70,11 @@ def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]
     x: Vector = x_prior
     P, alpha, chi = carried, alpha_prior, state.weights
     P_predicted: Matrix = carried + growth * blend(tuning, chi * g) / total(chi * g)
-    iterations, first_fit = 0, 0.0
+    iterations, fit = 0, joint_log_likelihood(x_prior, P_predicted, sensors, sightings)
     while iterations < tuning.max_iterations:
         iterations += 1
         x_old = x
-        x, P, fit = condition_on_all(x_prior, P_predicted, sensors, sightings)  # q(x), and q(z) on a silence
-        first_fit = fit if iterations == 1 else first_fit
+        x, P = condition_on_all(x_prior, P_predicted, sensors, sightings)  # q(x), and q(z) on a silence
 
         dof = total(chi * g)  # q(P)
         G = dof * carried + growth * blend(tuning, chi * g) + P + outer(x - x_prior, x - x_prior)
@@ -94,24 +93,32 @@ def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]
 
     state.x, state.P, state.R, state.iterations = x, P, sensors[0].R, iterations
     state.alpha, state.weights = alpha, alpha / total(alpha)
-    return first_fit
+    return fit
 
 
 @kernel
 def condition_on_all(
     x: Vector, P: Matrix, sensors: list[Noise], sightings: list[Sighting]
-) -> tuple[Vector, Matrix, float]:
+) -> tuple[Vector, Matrix]:
     """Takes the sightings one after another, which equals taking them stacked. Sets each sensor's B."""
-    fit = 0.0
     for i in range(len(sensors)):
         if sightings[i].kind != BLANK:
-            fit += log_likelihood(x, P, sightings[i].H, sensors[i].R, sightings[i])
             x, P, sensors[i].B = condition(x, P, sightings[i].H, sensors[i].R, sightings[i])
     # The later sightings also tell of the earlier ones' noise. One that may be a loss has no closed form for that.
     for i in range(last_heard(sightings)):
         if sightings[i].kind != BLANK and sightings[i].loss == 0.0:
             sensors[i].B = noise_scatter(x, P, sightings[i].H, sensors[i].R, sightings[i])
-    return x, P, fit
+    return x, P
+
+
+@kernel
+def joint_log_likelihood(x: Vector, P: Matrix, sensors: list[Noise], sightings: list[Sighting]) -> float:
+    fit = 0.0
+    for i in range(len(sensors)):
+        if sightings[i].kind != BLANK:
+            fit += log_likelihood(x, P, sightings[i].H, sensors[i].R, sightings[i])
+            x, P, _ = condition(x, P, sightings[i].H, sensors[i].R, sightings[i])
+    return fit
 
 
 @kernel

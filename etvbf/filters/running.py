@@ -133,8 +133,13 @@ class RunningFilter:
         return self._evidence(kind, loss, *value, *spread.ravel().tolist())
 
     def first_states(self, guesses: Matrix) -> Packed:
-        """The state that this filter would start with for each row as x0. Call it before the first step."""
-        if self._copies_of_x0 is None:  # Starting a filter costs more than a short series does, so it is avoided.
+        """The state that this filter would start with for each row as x0. Call it before the first step.
+
+        Starting a filter costs more than a short series does, so it is avoided where that can be done.
+        """
+        if (guesses == self.model.x0).all():
+            states = np.tile(self.numbers, (len(guesses), 1))
+        elif len(guesses) == 1 or self._copies_of_x0 is None:
             states = np.array([self._started_from(x0) for x0 in guesses])
         else:
             places, entries = self._copies_of_x0
