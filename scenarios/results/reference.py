@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import etvbf
+from common.settings.keys import ModelSettings
 from etvbf.arrays import Matrix, Vector
 
 FEWEST_FIXES, MOST_FIXES = 5, 500_000  # for smoothing
@@ -36,17 +37,29 @@ def _reference_of(table: bytes) -> Reference:
     can_filter = FEWEST_FIXES <= len(fixes) <= MOST_FIXES
     is_smoothed = can_filter and bool(np.isnan(positions).all())
     if is_smoothed:
-        positions = _track_by(etvbf.smooth, times[:, 0], fixes)
+        positions = _smoothed(times[:, 0], fixes)
     wild = spoiled = _is_wild(fixes - positions)
     if wild.any():
-        spoiled = can_filter & _is_wild(_track_by(etvbf.estimate, times[:, 0], fixes) - positions)
+        at_rest = {"x0": np.zeros(4), "P0": ModelSettings().P0}  # as a sensor starts on a track
+        spoiled = can_filter & _is_wild(_track_by(etvbf.estimate, times[:, 0], fixes, **at_rest) - positions)
     return Reference(positions, is_smoothed, wild, spoiled)
 
 
-def _track_by(method: Callable[..., Any], times: Vector, fixes: Matrix) -> Matrix:
-    model = etvbf.constant_velocity(float(np.diff(times).min()))
-    local = method(fixes - fixes[0], model, "imm", times=times - times[0]).x[:, :2]
-    return np.asarray(local + fixes[0])
+def _smoothed(times: Vector, fixes: Matrix) -> Matrix:
+    """The smoother believes a wild fix at the start or after a gap. Run backwards, it finds those out."""
+    positions = _track_by(etvbf.smooth, times, fixes)
+    backwards = _track_by(etvbf.smooth, -times[::-1], fixes[::-1])[::-1]
+    suspects = _is_wild(fixes - positions) | _is_wild(fixes - backwards)
+    for _ in range(2 if suspects.any() else 0):  # The second pass takes back the good fixes beside a wild one.
+        positions = _track_by(etvbf.smooth, times, np.where(suspects[:, None], np.nan, fixes))
+        suspects = _is_wild(fixes - positions)
+    return positions
+
+
+def _track_by(method: Callable[..., Any], times: Vector, fixes: Matrix, **start: Any) -> Matrix:
+    first = fixes[np.isfinite(fixes[:, 0]).argmax()]
+    model = etvbf.constant_velocity(float(np.diff(times).min()), **start)
+    return np.asarray(method(fixes - first, model, "imm", times=times - times[0]).x[:, :2] + first)
 
 
 def _is_wild(errors: Matrix) -> NDArray[np.bool]:

@@ -1,6 +1,6 @@
 """Finds the cheapest width of each way that meets an error limit, and confirms the two best.
 
-Each way is widened until it fails the limit, and the gap between its cheapest pass and the next failure is then halved.
+Each way is widened until it fails the limit, and the gap between its widest pass and the next failure is then halved.
 The best of many rough figures is often a lucky one, so the two in the lead get more trials. If one then fails, the
 search goes on.
 """
@@ -76,7 +76,8 @@ def _cheapest(points: Iterable[Point], limit: float) -> Point | None:
 
 def _next_widths(points: list[Point], limit: float, ratio: float) -> list[float]:
     """`points` are of one way, narrowest first."""
-    narrowest, widest, best = points[0], points[-1], _cheapest(points, limit)
+    narrowest, widest = points[0], points[-1]
+    best = next((point for point in reversed(points) if point.error <= limit), None)
     widths = []
     rates = [point.row["send_rate"] for point in points]
     # Once only forced messages are left, a wider trigger changes nothing.
