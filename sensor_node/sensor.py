@@ -34,8 +34,8 @@ BYE_SECONDS = 3.0
 HOLD_SECONDS = 5.0  # how long the first sample after a pause waits for a welcome
 # A gap this long is a pause. Leaving and greeting again then costs less than keeping the session alive is likely to.
 PAUSE_STEPS, PAUSE_SECONDS = 120, 30.0
-# After a gap this long the estimator may be far off, so on a link that is known to lose, the next fix leaves twice.
-REPEAT_AFTER_STEPS = 4
+# After a gap this long the estimator may be far off, so on a link that is known to lose, the next fix is repeated.
+REPEAT_AFTER_STEPS, COPIES = 4, 3
 QUIET_PING_SECONDS = 4.0  # Once receipts have stopped, pings are lost on the way, and each is paid for.
 
 
@@ -241,7 +241,7 @@ class Sensor:
         self.step += 1
         sample, self._held = self._held or self.source.sample(self.step), None
         decision, message, reference = self._sender.decide(self.step, sample.z, sample.accuracy)
-        copies = 2 if sample.z and self._gap >= REPEAT_AFTER_STEPS and self._sender.receipts.has_lost else 1
+        copies = COPIES if sample.z and self._gap >= REPEAT_AFTER_STEPS and self._sender.receipts.has_lost else 1
         self._last_z, self._gap = (sample.z, 0) if sample.z else (self._last_z, self._gap + 1)
         if message and self.phase is SERVED:
             for _ in range(copies):
