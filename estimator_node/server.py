@@ -17,10 +17,6 @@ log = logging.getLogger("etvbf")
 
 SLICE_SECONDS = 0.005  # Reading and closing steps take turns of this length.
 FLOOD_DROPS = 20  # in one turn
-# Waking costs more than a step does, so a busy estimator lets work gather between turns.
-LONGEST_REST_SECONDS = 0.008
-REST_SHARE = 0.08  # of the shortest step
-STEPS_WORTH_A_REST = 2
 
 
 class CallingPeer(Peer):
@@ -39,7 +35,6 @@ class Server:
     def __init__(self, port: Port, estimator: Estimator) -> None:
         self._port, self._estimator = port, estimator
         self._short_of_files = False
-        self._rest, self._rest_chosen_for = 0.0, (0, 0)
         port.serve(self, estimator.dropped)
 
     def run(self, stop: Stop, chores: Callable[[], bool]) -> None:
@@ -51,9 +46,9 @@ class Server:
         try:
             while not stop.requested:
                 due = min(max(estimator.deadline, backlog.held_until), chores_due)
-                if self._rest and not is_behind:
-                    backlog.expect_turn(start + self._rest)
-                    time.sleep(max(start + self._rest - time.monotonic(), 0.0))
+                if (rest := estimator.rest_seconds) and not is_behind:
+                    backlog.expect_turn(start + rest)
+                    time.sleep(max(start + rest - time.monotonic(), 0.0))
                 else:
                     wait = milliseconds(due - time.monotonic())
                     backlog.expect_turn(start + wait / 1000)
@@ -69,7 +64,6 @@ class Server:
                     now = time.monotonic()
                 is_behind |= now >= until
                 if now >= chores_due:
-                    self._choose_rest()
                     port.sweep()
                     self._check_files()
                     if not chores():
@@ -95,14 +89,6 @@ class Server:
 
     def keeps(self, caller: Caller) -> bool:
         return bool(caller.party and caller.party.served)
-
-    def _choose_rest(self) -> None:
-        sensors = self._estimator.sensors
-        if (fleet := (len(sensors), self._estimator.ended)) != self._rest_chosen_for:
-            steps = [served.session.step_seconds for served in sensors.values()]
-            rest = min(LONGEST_REST_SECONDS, REST_SHARE * min(steps, default=0.0))
-            self._rest = rest if sum(rest / step for step in steps) >= STEPS_WORTH_A_REST else 0.0
-            self._rest_chosen_for = fleet
 
     def _read_backlog(self, until: float) -> bool:
         """Reads, and says whether more is waiting. A flood is no backlog: it must not hold up the others' steps."""

@@ -33,7 +33,7 @@ MAX_CONNECTIONS = 65_536
 LARGEST_DATAGRAM = 65_536
 RECEIVE_BUFFER_BYTES = 2**23  # as far as the system allows
 SIGNALS_AT_ONCE = 16  # so that a flood of them holds up no step
-SWEEP_BATCH = 1_024
+SWEEP_BATCH = 256
 LOOKUP_SECONDS = 5
 
 

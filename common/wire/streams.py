@@ -23,7 +23,7 @@ from common.wire.sockets import (
 )
 from common.wire.traffic import Meter, Traffic, transport_for
 
-SWEEP_BATCH = 256
+SWEEP_BATCH, SWEEPS_FOR_ALL = 16, 30
 LAST_WORDS_SECONDS = 0.005
 HANDSHAKE_FAILURES = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the estimator does not allow this sensor's key",
@@ -163,7 +163,8 @@ class RouterPort(Port):
 
     def sweep(self) -> None:
         self._unswept = self._unswept or list(self._callers.values())
-        batch, self._unswept = self._unswept[:SWEEP_BATCH], self._unswept[SWEEP_BATCH:]
+        size = max(SWEEP_BATCH, len(self._callers) // SWEEPS_FOR_ALL)
+        batch, self._unswept = self._unswept[:size], self._unswept[size:]
         batch = [caller for caller in batch if self._callers.get(caller.route) is caller]
         for caller in batch:
             caller.connection.probe(self._host.doubts(caller))
