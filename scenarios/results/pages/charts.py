@@ -24,7 +24,8 @@ def _chart(x: str, y: str, height: int, tools: list[Any], settings: dict[str, An
     looks: dict[str, Any] = {"sizing_mode": "stretch_width", "toolbar_location": "above", "min_border_right": 16}
     tools = [*tools, ResetTool(), SaveTool()]
     chart: Any = figure(x_axis_label=x, y_axis_label=y, height=height, tools=tools, **looks | settings)
-    chart.toolbar.logo, chart.toolbar.active_drag = None, tools[0]
+    # Left to find its own width, the bar hides its last buttons in a menu.
+    chart.toolbar.update(logo=None, active_drag=tools[0], active_scroll=None, styles={"min-width": "200px"})
     chart.grid.grid_line_color = "#ececec"
     chart.axis.axis_label_text_font_style = "normal"
     for axis in chart.axis:
