@@ -1,5 +1,6 @@
 """Words and units for scenario keys and figures. Every axis, legend and column takes them from here."""
 
+import re
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ class Quantity(NamedTuple):
 
     def amount(self, value: float | None) -> str:
         """With its unit."""
-        if value is None:
+        if value is None or value != value:
             return number(None)
         return number(self.scaled(value)) + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
 
@@ -64,6 +65,8 @@ _KEYS = {
     "estimator.replay_window": Quantity("time in which late packets are used", "steps"),
     "estimator.drop_after": Quantity("wait before a sensor is dropped", "steps"),
     "link.preset": Quantity("link"),
+    "model.shared_error": Quantity("error that fixes share", "m"),
+    "delivery.backfill": Quantity("time filled in after an outage", "steps"),
 }
 _LINK_KEYS = {
     "loss": Quantity("packet loss", "%"),
@@ -76,19 +79,24 @@ for _name, _quantity in _LINK_KEYS.items():
     _KEYS[f"link.{_name}"] = _quantity
     for _way in ("up", "down"):
         _KEYS[f"link.{_way}.{_name}"] = _quantity._replace(words=f"{_quantity.words} on the {_way}link")
+_STATION_KEYS = {"y": "trigger.y", "r": "filter.r", "R": "model.R"}
 
 _CHOICES: dict[str, dict[str, str]] = {
     "estimator.replay": {"true": "late packets used", "false": "late packets dropped"},
     "estimator.mixture": {"true": "losses allowed for", "false": "losses taken for silences"},
     "feedback.mode": {"every-step": "feedback at every step", "on-change": "feedback on change", "none": "no feedback"},
-    "filter.at": {"estimator": "filter at the estimator", "sensor": "filter on the sensor"},
-    "link.transport": {"tcp": "over TCP", "udp": "over UDP"},
+    "filter.at": {"estimator": "the filter at the estimator", "sensor": "the filter on the sensor"},
+    "link.transport": {"tcp": "TCP", "udp": "UDP"},
+    "delivery.compact": {"true": "compact messages", "false": "plain messages"},
+    "delivery.acknowledge": {"true": "lost messages sent again", "false": "no resending"},
 }
 _CHOICE_TITLES = {
-    "estimator.replay": "late packets",
-    "estimator.mixture": "lost packets",
+    "estimator.replay": "treatment of late packets",
+    "estimator.mixture": "treatment of lost packets",
     "filter.at": "place of the filter",
     "link.transport": "transport",
+    "delivery.compact": "form of the messages",
+    "delivery.acknowledge": "resending",
 }
 
 _FIGURES = {
@@ -112,7 +120,7 @@ _FIGURES = {
         "number of states, and a higher one is overconfident.",
     ),
     "send_rate": Quantity("samples sent", "%", "The share of its samples that the sensor sent."),
-    "wire_bytes": Quantity("traffic", "kB", "Bytes on the wire in both directions, with packet headers."),
+    "wire_bytes": Quantity("traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers."),
     "baseline_wire_bytes": Quantity("baseline", "kB", "What sending every sample, with no feedback, would cost."),
     "saving": Quantity("bytes saved", "%", "Against sending every sample with no feedback; below zero, it cost more."),
 }
@@ -120,6 +128,9 @@ _FIGURES = {
 
 def of_key(key: str) -> Quantity:
     """A key with no words here, such as an option of a user's own filter, stands for itself."""
+    if station := re.fullmatch(r"stations\.(.+)\.(\w+)", key):
+        own = of_key(_STATION_KEYS[station[2]]) if station[2] in _STATION_KEYS else Quantity(station[2])
+        return own._replace(words=f"{own.words} of station {station[1]}")
     return _KEYS.get(key) or Quantity(_CHOICE_TITLES.get(key, f"setting {key}"))
 
 
@@ -155,10 +166,10 @@ def ran_on(*scenarios: Scenario) -> dict[str, str]:
 def _described(scenario: Scenario) -> dict[str, str]:
     return {
         "Run on": _vehicle(scenario),
-        "Filter": scenario.filter.name,
+        "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
         "Trigger": _trigger(scenario),
         "Feedback": scenario.feedback.mode.replace("-", " "),
-        "Link": _link(scenario),
+        "Link": f"{scenario.link.transport.upper()}, {_link(scenario)}",
     }
 
 
@@ -178,6 +189,7 @@ def _trigger(scenario: Scenario) -> str:
         "stochastic": f"stochastic, y = {label(trigger.y)}",
         "threshold": f"threshold, radius {trigger.radius:g}",
         "periodic": f"every {trigger.every} steps",
+        "tracker": "tracker: by distance, turn and time",
         "always": "none: every sample is sent",
     }
     return details.get(trigger.kind, trigger.kind)

@@ -7,11 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from scenarios.results.intervals import Measured, interval
+from scenarios.results.pages import labels
 from scenarios.results.pages.colours import COLOURS
 from scenarios.results.pages.style import band, legend_below, log_scale, new_plot
 from scenarios.studies.paper.runs import FIVE, ITERATING, LIMIT, PERIODS, RHOS, SPARSE_Y, TRIGGERED, Point, Results
 
 FILTERS = (*FIVE, LIMIT)
+RMSE = labels.of_figure("rmse").title
 
 
 class Curve(NamedTuple):
@@ -46,12 +48,16 @@ def _label(name: str) -> str:
 
 
 def plots(results: Results) -> Iterator[Plot]:
-    yield from _swept(results, "y", results.ys, lambda name, y: Point(name, y=y), "trigger scale y", "r = 150")
+    yield from _swept(
+        results, "y", results.ys, lambda name, y: Point(name, y=y), labels.of_key("trigger.y").title, "r = 150"
+    )
     yield _intervals(results)
     steps = {name: results.by_step("iterations", Point(name, SPARSE_Y)).T for name in ITERATING}
     curves = [Curve(_label(name), range(1, len(y) + 1), list(y), FILTERS.index(name)) for name, y in steps.items()]
-    yield _plot("iterations", "Mean iterations at each step, at y = 0.0005.", "step", "iterations", curves)
-    yield from _swept(results, "r", results.rs, lambda name, r: Point(name, r=r), "first guess r", "y = 0.015")
+    yield _plot("iterations", "Mean iterations at each step, at y = 0.0005.", "Step", "Mean iterations", curves)
+    yield from _swept(
+        results, "r", results.rs, lambda name, r: Point(name, r=r), labels.of_key("filter.r").title, "y = 0.015"
+    )
     yield from _forgetting(results)
     yield _against_periodic(results)
 
@@ -68,15 +74,15 @@ def _swept(
         return Curve(_label(name), xs, [results.of(figure, point(name, x)) for x in xs], FILTERS.index(name))
 
     errors = [curve("rmse", name) for name in FILTERS]
-    yield _plot(f"rmse_by_{key}", f"RMSE against {key}, at {held}.", x_label, "RMSE", errors, key == "y")
+    yield _plot(f"rmse_by_{key}", f"RMSE against {key}, at {held}.", x_label, RMSE, errors, key == "y")
     rates = [curve("send_rate", name) for name in TRIGGERED]
     rates += [Curve(f"{c.label}, square root", xs, [np.sqrt(y) for y in c.y], 3 + i) for i, c in enumerate(rates)]
     caption = f"Share of steps sent against {key}, at {held}. The paper defines its rate as the square root."
-    yield _plot(f"rate_by_{key}", caption, x_label, "communication rate", rates, key == "y")
+    yield _plot(f"rate_by_{key}", caption, x_label, "Share of steps sent (0 to 1)", rates, key == "y")
 
 
 def _intervals(results: Results) -> Plot:
-    figure, axes = new_plot("", "step of the send", "steps since the last send", height=4.2)
+    figure, axes = new_plot("", "Step of the send", "Steps since the last send", height=4.2)
     rows: list[dict[str, object]] = []
     for (name, steps), marker in zip(results.sends.items(), "ox", strict=True):
         gaps, colour = np.diff(steps, prepend=0), COLOURS[FILTERS.index(name)]
@@ -93,9 +99,9 @@ def _forgetting(results: Results) -> Iterator[Plot]:
     steps = [np.sqrt(results.by_step("rmse", point)).T for point in points]
     curves = [Curve(f"ρ = {RHOS[i]:g}", range(1, len(y) + 1), list(y), i) for i, y in enumerate(steps)]
     caption = "ETVBF's RMSE at each step for five forgetting factors, at y = 0.015 and r = 150."
-    yield _plot("rmse_by_step_and_rho", caption, "step", "RMSE", curves)
+    yield _plot("rmse_by_step_and_rho", caption, "Step", RMSE, curves)
     overall = Curve("ETVBF", RHOS, [results.of("rmse", point) for point in points], 0)
-    yield _plot("rmse_by_rho", "The same over all steps.", "forgetting factor ρ", "RMSE", [overall])
+    yield _plot("rmse_by_rho", "The same over all steps.", labels.of_key("filter.rho").title, RMSE, [overall])
 
 
 def _against_periodic(results: Results) -> Plot:
@@ -108,4 +114,4 @@ def _against_periodic(results: Results) -> Plot:
     ]
     curves.append(curve("ETVBF, periodic sender", [Point("etvbf", every=every) for every in PERIODS], 1))
     caption = "Not in the paper: the trigger against a plain periodic sender, at the same share of steps sent."
-    return _plot("rmse_by_rate", caption, "share of steps sent", "RMSE", curves)
+    return _plot("rmse_by_rate", caption, "Share of steps sent (0 to 1)", RMSE, curves)

@@ -9,19 +9,15 @@ from common.logs.writing import FORMAT
 from common.settings.files import Values, to_toml
 from etvbf.errors import InputError
 from scenarios.engines.workers import Workers
-from scenarios.results.pages.page import Section, Table, render, saved_picture
+from scenarios.results.pages.page import saved_picture
 from scenarios.results.report import write_summary
 from scenarios.results.tables import write_csv
 from scenarios.studies.paper.claims import NOT_REPRODUCED, REPRODUCED, TOO_CLOSE, Judgement, judge_all
 from scenarios.studies.paper.figures import plots
+from scenarios.studies.paper.page import paper_page
 from scenarios.studies.paper.runs import Point, run_experiments, scenario_at
 
 FULL_TRIALS, QUICK_TRIALS, FEWEST_TRIALS = 500, 50, 5
-METHOD = (
-    "Each claim says that one figure is lower than another in each of its cases. All filters see the same "
-    "random numbers, so the intervals are paired; they are at 95%, widened by Bonferroni's rule for the number "
-    "of cases. A claim is reproduced if it holds in every case, and not reproduced if it fails in any."
-)
 
 
 def reproduce(
@@ -46,23 +42,7 @@ def reproduce(
     verdicts = Counter(judgement.verdict for judgement in judgements)
     counts = ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in (REPRODUCED, NOT_REPRODUCED, TOO_CLOSE))
     gist = f"Of {len(judgements)} claims: {counts}; {trials:,} trials at each point."
-    sections = [
-        Section(
-            "",
-            [
-                "Lv, Duan, Duan, Chen and Shi, “Stochastic Event-triggered Variational Bayesian Filtering”.",
-                gist,
-            ],
-        ),
-        Section("Claims", [METHOD], [claims_table(judgements)]),
-        Section(
-            "Figures",
-            ["Bands are 95% intervals for each curve alone, so they are wider than the paired ones."],
-            pictures=pictures,
-        ),
-        Section("Scenario", listing=to_toml(scenario)),
-    ]
-    write_text(folder / "report.html", render("The paper's experiments", sections))
+    write_text(folder / "report.html", paper_page(judgements, pictures, scenario, trials, quick))
     summary = {"format": FORMAT, "trials": trials, "quick": quick, "claims": claims}
     write_summary(folder, summary)
     return summary, [*(f"{j.verdict:<19}{j.claim}" for j in judgements), gist], folder
@@ -70,29 +50,3 @@ def reproduce(
 
 def _margin(judgement: Judgement) -> dict[str, float]:
     return dict(zip(("margin", "margin_low", "margin_high"), judgement.margin, strict=True))
-
-
-def claims_table(judgements: list[Judgement]) -> Table:
-    columns = [
-        "claim",
-        "verdict",
-        "holds, fails, of",
-        "the case worst for it",
-        "claimed lower",
-        "claimed higher",
-    ]
-    rows = [
-        [
-            *(
-                j.claim,
-                j.verdict,
-                f"{j.holds}, {j.fails}, {j.cases}",
-                j.weakest,
-                f"{j.lower:.4g}",
-                f"{j.higher:.4g}",
-            ),
-            "{:+.3g} ({:+.3g} to {:+.3g})".format(*j.margin),
-        ]
-        for j in judgements
-    ]
-    return Table([*columns, "higher − lower"], rows, text_columns=(0, 1, 3))

@@ -1,0 +1,82 @@
+"""The page of `etvbf paper`: the verdicts, and the figures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal
+
+from common.settings.files import to_toml
+from common.settings.keys import Scenario
+from scenarios.results.pages import labels
+from scenarios.results.pages.page import Marked, Opening, Picture, Section, Table, render
+from scenarios.studies.paper.claims import NOT_REPRODUCED, REPRODUCED, TOO_CLOSE, Judgement
+
+TITLE = (
+    "The experiments of “Stochastic Event-triggered Variational Bayesian Filtering”, by Lv, Duan, Duan, Chen and Shi"
+)
+TONES: dict[str, Literal["good", "bad", "unsure"]] = {REPRODUCED: "good", NOT_REPRODUCED: "bad", TOO_CLOSE: "unsure"}
+BASELINES = (
+    "The paper gives neither the equations nor all the tuning of two of its baselines, VBAKF and VBAKF-GGM. Ours "
+    "follow their own papers and public code, and may differ from what the authors ran. A verdict whose worst case "
+    "involves either is marked †, and is weaker than the others."
+)
+QUICK = "This is the quick version, with fewer points and trials. Its verdicts may differ from those of a full run."
+METHOD = (
+    "Each claim says that one figure is lower than another in each of its cases, such as each value of y. It is "
+    "reproduced if it holds in every case, and not reproduced if it fails in any, so read the counts too. A case holds "
+    "or fails only if its confidence interval lies wholly on one side. The intervals are at 95%, widened for the "
+    "number of cases (Bonferroni's rule), and all filters see the same random numbers."
+)
+TERMS = {
+    "ETVBF": "The paper's filter. It learns the noise as it goes, and learns from the sensor's silences too.",
+    "VBF": "ETVBF with every sample sent.",
+    "CLSET-KF": "A Kalman filter for the same trigger, with fixed guesses of the noise.",
+    "VBAKF, VBAKF-GGM": "Two earlier filters that learn the noise. They need every sample.",
+    "Known noise": "CLSET-KF told the true noise. It is not in the paper, and shows how well the others could do.",
+    "RMSE": labels.of_figure("rmse").meaning,
+    "y": "The trigger's sensitivity. With a larger y the sensor sends more often.",
+    "r": "A filter's first guess of the variance of the measurement noise.",
+    "ρ": "The forgetting factor. The further below 1, the sooner a filter forgets what it has learned of the noise.",
+}
+
+
+def paper_page(
+    judgements: Sequence[Judgement], pictures: Sequence[Picture], scenario: Scenario, trials: int, quick: bool
+) -> str:
+    verdicts, main = Counter(judgement.verdict for judgement in judgements), judgements[0]
+    counts = ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in TONES)
+    opening = Opening(
+        answer=[
+            f"The paper makes {len(judgements)} claims about its results: {counts}.",
+            f"The first, that {main.claim}, holds at {main.holds} of {main.cases} values of the trigger's "
+            f"sensitivity y and fails at {main.fails}.",
+        ],
+        highlights={verdict.capitalize(): Marked(str(verdicts[verdict]), tone) for verdict, tone in TONES.items()},
+        cautions=[BASELINES, *([QUICK] if quick else [])],
+        ran_on=labels.ran_on(scenario)
+        | {"Filter": "varied", "Trigger": "varied", "Trials at each point": f"{trials:,}"},
+    )
+    bands = "A band is the 95% interval of its curve alone. The verdicts use the narrower intervals of differences."
+    sections = [
+        Section("Terms", tables=[Table(["Term", "Meaning"], list(TERMS.items()), text_columns=(0, 1))]),
+        Section("Claims", [METHOD], [_claims(judgements)]),
+        Section("Figures", [f"{bands} Each figure is also in figures/, for print."], pictures=pictures),
+        Section("Scenario", listing=to_toml(scenario)),
+    ]
+    return render(TITLE, sections, opening)
+
+
+def _claims(judgements: Sequence[Judgement]) -> Table:
+    columns = ["Claim", "Verdict", "Cases", "Worst case", "Said to be lower", "Said to be higher", "Higher − lower"]
+    rows: list[list[str | Marked]] = [
+        [
+            j.claim,
+            Marked(j.verdict + (" †" if "vbakf" in j.weakest else ""), TONES[j.verdict]),
+            f"holds in {j.holds} and fails in {j.fails}, of {j.cases}",
+            j.weakest,
+            f"{j.lower:.4g}",
+            f"{j.higher:.4g}",
+            f"{j.margin.low:+.3g} to {j.margin.high:+.3g}",
+        ]
+        for j in judgements
+    ]
+    return Table(columns, rows, text_columns=(0, 1, 2, 3))
