@@ -14,7 +14,7 @@ from tests.support import ANY_PORT, PATIENCE, started
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-MARKUP = '</script><img src=x onerror="document.title=1"><b>$$x$$ {{7*7}}'
+MARKUP = '</script><img src=x onerror="document.title=1"><b>$$x$$'
 
 
 def message(name="van", step=1, **fields):

@@ -84,7 +84,7 @@ def test_vehicles_of_a_real_estimator_appear_and_move(visit, tmp_path):
     with estimator(tmp_path, "--publish", address) as node, watch(address) as process:
         page = visit(process.url)
         page.get_by_text("No vehicle has reported yet.").wait_for()
-        options = ["--name", MARKUP[:60], "--sensors", 3, "--speed", 10, "--out", tmp_path, *sets("steps=10000")]
+        options = ["--name", MARKUP, "--sensors", 3, "--speed", 10, "--out", tmp_path, *sets("steps=10000")]
         with started("sensor", "--connect", node.address, *options):
             page.get_by_text("3 vehicles are live. So far the traffic is").wait_for()
             first = of_model(page, "plane vehicles", "data.x")
@@ -137,10 +137,13 @@ def test_tiles_are_fetched_only_when_asked_for(visit, options):
 
 def test_a_report_zooms_offline_and_a_name_stays_text(visit, tmp_path):
     with estimator(tmp_path, "--once") as node:
-        etvbf("sensor", "--connect", node.address, "--name", MARKUP, "--speed", 100, "--out", tmp_path)
+        etvbf("sensor", "--connect", node.address, "--name", MARKUP, "--sensors", 2, "--speed", 100, "--out", tmp_path)
         ended(node)
     etvbf("report", tmp_path)
     page = visit((tmp_path / "report.html").as_uri())
+    x, y = (of_model(page, "fleet", f"renderers[0].data_source.data.{axis}[0][100]") for axis in ("xs", "ys"))
+    page.mouse.move(*on_screen(page, "fleet", x, y))
+    page.locator(".bk-tooltip-row-value", has_text=MARKUP).first.wait_for()
     assert is_all_text(page)
     whole, top = width_of(page, "error"), of_model(page, "error", "y_range.end")
     page.mouse.move(*on_screen(page, "error", 40, 0.8 * top))

@@ -1,6 +1,7 @@
 """Words and units for scenario keys and figures. Every axis, legend and column takes them from here."""
 
 import re
+from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -119,6 +120,8 @@ _FIGURES = {
         "NEES is the squared error divided by the variance that the filter claims. An honest filter's equals its "
         "number of states, and a higher one is overconfident.",
     ),
+    "median_accuracy": Quantity("stated accuracy, typically", "m"),
+    "coverage": Quantity("truth within that accuracy", "%"),
     "send_rate": Quantity("samples sent", "%", "The share of its samples that the sensor sent."),
     "wire_bytes": Quantity("traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers."),
     "baseline_wire_bytes": Quantity("baseline", "kB", "What sending every sample, with no feedback, would cost."),
@@ -159,8 +162,12 @@ def setting_in_words(key: str, value: Any) -> str:
 
 def ran_on(*scenarios: Scenario) -> dict[str, str]:
     """What a page was run on. Of several scenarios, it gives what they share."""
-    first, *others = map(_described, scenarios)
-    return {name: words if all(o[name] == words for o in others) else "varied" for name, words in first.items()}
+    return shared(list(map(_described, scenarios)))
+
+
+def shared(descriptions: Sequence[dict[str, str]]) -> dict[str, str]:
+    first, *others = descriptions
+    return {name: words if all(o.get(name) == words for o in others) else "varied" for name, words in first.items()}
 
 
 def _described(scenario: Scenario) -> dict[str, str]:

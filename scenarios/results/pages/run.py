@@ -1,98 +1,167 @@
-"""The page of a run: the summary, the fleet if there is one, and the plots of one sensor."""
+"""The page of a run: its answer, the fleet if there is one, and the plots of one sensor."""
 
+import functools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from common.logs.reading import RunLog, SessionLog
+from common.settings.files import read_values, resolve, to_toml
+from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
+from common.wire.baseline import outage_in_words
 from common.wire.traffic import Traffic
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
 from etvbf.models.linear import TrueNoise
-from scenarios.results.pages.colours import BLUE
-from scenarios.results.pages.page import Picture, Section, Table, picture, render
-from scenarios.results.pages.session_plots import session_pictures
-from scenarios.results.pages.style import new_plot
-from scenarios.results.words import number, summary_in_words
+from scenarios.results.pages import labels
+from scenarios.results.pages.page import Marked, Opening, Section, Table, render
+from scenarios.results.scoring import has_own_model
+from scenarios.results.words import cautions_on_error, number, summary_in_words, waiting_matters
 
 LIVES_PLOTTED = 4
-FLEET_COLUMNS = {
-    "steps": "steps",
-    "send_rate": "share sent",
-    "position_rmse": "position error",
-    "lost": "lost",
-    "late": "late",
-    "forced": "forced",
-    "wire_bytes": "wire bytes",
-    "baseline_wire_bytes": "baseline",
+BYTES = (
+    "The payload is the messages themselves. Framing is what ZeroMQ or the datagram adds to each, and the wire adds "
+    "packet headers and acknowledgements. The baseline is what sending every sample with no feedback would cost."
+)
+COUNTED_BY = {
+    "kernel": " The operating system counted the bytes, and the baseline is calculated.",
+    "model": " Both are calculated from the sizes of the messages.",
 }
 
 
-def summary_page(summary: dict[str, Any], scenario: str) -> str:
-    note = "One trial, without --trials, gives the logs and the plots."
-    return render("etvbf simulation", [_overview(summary, note), Section("Scenario", listing=scenario)])
+def summary_page(summary: dict[str, Any], scenario: Scenario) -> str:
+    """Of many trials, which leave no logs to plot."""
+    opening = _opening(summary, labels.ran_on(scenario) | {"Trials": f"{summary['trials']:,}"})
+    note = Section(paragraphs=["For a map and plots, simulate one trial, without --trials."])
+    sections = [note, *_details(summary, opening), Section("Scenario", listing=to_toml(scenario))]
+    return render("etvbf simulation", sections, opening)
 
 
 def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, Any], sensor: str | None) -> str:
+    # Bokeh takes half a second to load, which a command that draws no map should not spend.
+    from scenarios.results.pages.fleet import fleet_plots, fleet_table
+
     names = [log.session.name for log in run.sessions]
     if sensor is not None and sensor not in names:
         raise InputError(f"--sensor: no sensor in these logs is named {sensor!r}{suggestion(sensor, names)}")
-    sections = [_overview(summary, _setting(run, summary))]
-    if len(run.sessions) > 1:
-        sections.append(_fleet(run.sessions, summaries))
     lives = [log for log in run.sessions if log.session.name == (sensor or names[0])]
-    noise, unit = _true_noise(run), "" if summary["own_model"] else ", m"
+    scenario_in = functools.cache(_scenario_in)
+    settings = [_settings(log, scenario_in(log.scenario_file), summary) for log in run.sessions]
+    opening, fleet = _opening(summary, labels.shared(settings)), (run.sessions, summaries, summary["own_model"])
+
+    sections = [fleet_plots(*fleet)] if len(names) > 1 else []
     for log in lives[-LIVES_PLOTTED:]:
+        scenario = scenario_in(log.scenario_file)
         heading = f"Sensor “{log.session.name}”" + (f", session {log.session.id}" if len(lives) > 1 else "")
-        fits = noise is not None and len(noise.R) == len(log.session.H) and log.session.offset is None
-        sections.append(Section(heading, pictures=list(session_pictures(log, noise if fits else None, unit))))
-    if run.scenario_file:
-        sections.append(Section("Scenario", listing=run.scenario_file.read_text(encoding="utf-8", errors="replace")))
-    return render("etvbf report", sections)
+        own = [f"{k}: {v}." for k, v in _settings(log, scenario, summary).items() if v != opening.ran_on.get(k)]
+        sections.append(_session(heading, " ".join(own), log, _true_noise(log, scenario)))
+    sections += _details(summary, opening)
+    sections += [fleet_table(*fleet)] if len(names) > 1 else []
+    if file := lives[-1].scenario_file:
+        heading = f"Scenario of “{lives[-1].session.name}”" if len(names) > 1 else "Scenario"
+        sections.append(Section(heading, listing=file.read_text(encoding="utf-8", errors="replace")))
+    return render("etvbf report", sections, opening)
 
 
-def _overview(summary: dict[str, Any], note: str) -> Section:
-    flows = {"up": summary["uplink"], "down": summary["downlink"]}
+def _session(heading: str, settings: str, log: SessionLog, noise: TrueNoise | None) -> Section:
+    from scenarios.results.pages.charts import HOW_TO_ZOOM
+    from scenarios.results.pages.session_plots import MOST_POINTS, SessionPlots
+
+    charts = list(SessionPlots(log, noise, has_own_model(log.session)).charts())
+    is_thinned = max(len(log.samples.step), len(log.estimates.step)) >= MOST_POINTS
+    help_ = HOW_TO_ZOOM + (
+        f" Each curve is thinned to {MOST_POINTS:,} points; the logs have all." if is_thinned else ""
+    )
+    paragraphs = [settings, help_ if charts else "Its steps were not logged, so there is nothing to plot."]
+    return Section(heading, list(filter(None, paragraphs)), charts=charts)
+
+
+def _opening(summary: dict[str, Any], ran_on: dict[str, str]) -> Opening:
+    steps = {"Steps": number(summary["steps"])}
+    return Opening(
+        answer=[_cost(summary), _error(summary)],
+        ran_on=ran_on | steps,
+        highlights=dict(_highlights(summary)),
+        cautions=list(filter(None, [*cautions_on_error(summary), summary.get("hint")])),
+        alarm=outage_in_words(summary["unserved"]) if summary["unserved"] else "",
+    )
+
+
+def _cost(summary: dict[str, Any]) -> str:
+    if summary["send_rate"] is None:
+        return "No sample was taken."
+    who, whose = (f"{summary['sensors']:,} sensors", "their") if summary["sensors"] > 1 else ("The sensor", "its")
+    words, saved = f"{who} sent {summary['send_rate']:.0%} of {whose} samples", summary["saving"]
+    if saved is None:
+        return words + "."
+    if abs(saved) < 0.005:
+        return f"{words}, which took as many bytes as sending every one."
+    change = f"which took {saved:.0%} fewer" if saved > 0 else f"yet all the traffic took {-saved:.0%} more"
+    return f"{words}, {change} bytes than sending every one with no feedback."
+
+
+def _error(summary: dict[str, Any]) -> str:
+    error = labels.of_figure("position_rmse", summary["own_model"])
+    if summary["position_rmse"] is None:
+        return f"The {error.words} is not known."
+    words = f"The {error.words} was {error.amount(summary['position_rmse'])}"
+    if waiting_matters(summary):
+        words += f", or {error.amount(summary['position_rmse_now'])} with the wait for estimates counted in"
+    return words + (f"; the raw samples had {error.amount(summary['raw_rmse'])}." if summary["raw_rmse"] else ".")
+
+
+def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | Marked]]:
+    if (saved := summary["saving"]) is not None and abs(saved) >= 0.005:
+        verdict = Marked(f"{saved:.0%} less", "good") if saved > 0 else Marked(f"{-saved:.0%} more", "bad")
+        yield "Bytes, against sending all", verdict
+    for name in ("wire_bytes", "position_rmse", "median_accuracy", "coverage"):
+        if summary.get(name) is not None:
+            quantity = labels.of_figure(name, summary["own_model"])
+            yield quantity.words.capitalize(), quantity.amount(summary[name])
+
+
+def _details(summary: dict[str, Any], opening: Opening) -> list[Section]:
+    said = (opening.alarm, *opening.cautions)
+    paragraphs = [line for line in summary_in_words(summary) if line not in said]
+    if dropped := ", ".join(f"{count:,} {reason}" for reason, count in summary.get("dropped", {}).items()):
+        paragraphs.append(f"Messages dropped: {dropped}.")
+    known = [name for name in ("position_rmse", "rmse", "nees") if summary[name] is not None]
+    terms = [labels.of_figure(name, summary["own_model"]) for name in known]
+    meanings = Table(["Figure", "Meaning"], [[term.title, term.meaning] for term in terms], text_columns=(0, 1))
+
+    flows = {"From the sensor": summary["uplink"], "To the sensor": summary["downlink"]}
     flows |= {
-        "baseline, up": summary["baseline"]["uplink"],
-        "baseline, down": summary["baseline"]["downlink"],
+        "Baseline, from the sensor": summary["baseline"]["uplink"],
+        "Baseline, to it": summary["baseline"]["downlink"],
     }
     rows = [[name, *(number(flow[level]) for level in Traffic._fields)] for name, flow in flows.items()]
-    dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary.get("dropped", {}).items())
-    paragraphs = [*summary_in_words(summary), *([f"Messages dropped: {dropped}."] if dropped else []), note]
-    return Section("", paragraphs, [Table(["", "messages", "payload bytes", "TCP bytes", "wire bytes"], rows)])
-
-
-def _setting(run: RunLog, summary: dict[str, Any]) -> str:
-    first = run.sessions[0]
-    words = f"Filter: {summary['filter']}. " if summary["filter"] else ""
-    words += f"Trigger: {first.session.trigger_name or first.session.trigger}. Feedback: {first.session.feedback}. "
-    return words + f"Bytes counted by the {summary['counted_by']}; the baseline is always modelled."
-
-
-def _true_noise(run: RunLog) -> TrueNoise | None:
-    if run.scenario and run.scenario.track.file is None and run.scenario.vehicle.kind == "model":
-        return build_model(run.scenario.model).noise
-    return None
-
-
-def _fleet(logs: list[SessionLog], summaries: list[dict[str, Any]]) -> Section:
-    rows = [
-        [
-            log.session.name,
-            log.accounts[-1].facts["how"] if log.accounts else "–",
-            *(number(summary[key]) for key in FLEET_COLUMNS),
-        ]
-        for log, summary in zip(logs, summaries, strict=True)
+    traffic = Table(["Direction", "Messages", "Payload (bytes)", "With framing (bytes)", "On the wire (bytes)"], rows)
+    return [
+        Section("In numbers", paragraphs, [meanings] if terms else []),
+        Section("Bytes", [BYTES + COUNTED_BY[summary.get("counted_by", "model")]], [traffic]),
     ]
-    note = "A row for each life of each sensor. `etvbf report DIR --sensor NAME` plots any one of them."
-    table = Table(["sensor", "end", *FLEET_COLUMNS.values()], rows, text_columns=(0, 1))
-    return Section("Fleet", [note], [table], list(_fleet_pictures(summaries)))
 
 
-def _fleet_pictures(summaries: list[dict[str, Any]]) -> Iterator[Picture]:
-    for key in ("position_rmse", "wire_bytes"):
-        if values := [summary[key] for summary in summaries if summary[key] is not None]:
-            figure, axes = new_plot(FLEET_COLUMNS[key].capitalize(), FLEET_COLUMNS[key], "sensors", height=2.8)
-            axes.hist(values, bins=20, color=BLUE)
-            yield picture(figure, "Over the fleet.")
+def _scenario_in(file: Path | None) -> Scenario | None:
+    try:
+        return resolve(read_values(str(file))) if file else None
+    except InputError:
+        return None
+
+
+def _settings(log: SessionLog, scenario: Scenario | None, summary: dict[str, Any]) -> dict[str, str]:
+    """The estimator chooses the filter, whatever the sensor's scenario says. With no scenario, the hello tells some."""
+    session = log.session
+    told = {"Trigger": session.trigger_name or session.trigger, "Feedback": session.feedback.replace("-", " ")}
+    settings = labels.ran_on(scenario) if scenario else {"Run on": "not in these logs", **told}
+    if session.filter_at == "estimator":
+        settings["Filter"] = summary["filter"] or "not in these logs"
+    return settings
+
+
+def _true_noise(log: SessionLog, scenario: Scenario | None) -> TrueNoise | None:
+    if scenario and scenario.track.file is None and scenario.vehicle.kind == "model":
+        noise = build_model(scenario.model).noise
+        return noise if noise and len(noise.R) == len(log.session.H) else None
+    return None

@@ -4,149 +4,165 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from bokeh.models import DataRange1d, FixedTicker, Range1d
+from bokeh.palettes import viridis
 
 from common.logs.reading import SessionLog
 from etvbf.arrays import Matrix, Vector
 from etvbf.models.linear import TrueNoise, swing
+from scenarios.results.pages.charts import map_chart, time_chart
 from scenarios.results.pages.colours import BLUE, COLOURS, GREEN, GREY, ORANGE, PINK, RED
-from scenarios.results.pages.page import Picture, picture
-from scenarios.results.pages.style import legend_below, log_scale, new_plot
+from scenarios.results.pages.page import Chart
 from scenarios.results.scoring import measured
 
-MOST_POINTS = 4000
+MOST_POINTS = 10_000
 
 
-def session_pictures(log: SessionLog, noise: TrueNoise | None, unit: str) -> Iterator[Picture]:
-    if len(log.samples.step) or len(log.estimates.step):
-        yield _path(log, unit)
-        if len(log.estimates.step):
-            yield _error(log, unit)
-        yield _timeline(log)
-    if len(log.estimates.step) and log.has_full_rows:
-        yield _noise(log, noise)
-        if log.estimates.weights.size:
-            yield _weights(log)
-    if len(log.bandwidth.get("step", ())):
-        yield _bytes(log)
+def thin(rows: Any, most: int = MOST_POINTS) -> Any:
+    return rows[:: len(rows) // most + 1]
 
 
-def _thin(rows: Any) -> Any:
-    return rows[:: len(rows) // MOST_POINTS + 1]
+def _peaks(values: Vector) -> Vector:
+    """As many as `thin` gives, each the largest of those that it stands for."""
+    return np.fmax.reduceat(values, thin(np.arange(len(values))))
 
 
-def _path(log: SessionLog, unit: str) -> Picture:
-    samples, estimates, H = log.samples, log.estimates, np.array(log.session.H)
-    is_planar, sent = len(H) > 1, samples.decided("sent", "forced")
-    labels = (f"x{unit}", f"y{unit}") if is_planar else ("step", "measured value")
-    figure, axes = new_plot("Path", *labels, height=4.4)
-
-    def points(steps: Vector, values: Matrix) -> Any:
-        return _thin(values[:, :2] if is_planar else np.column_stack([steps, values])).T
-
-    known = ~np.isnan(truth := measured(H, samples.truth)).any(axis=1)
-    if known.any():
-        axes.plot(*points(samples.step[known], truth[known]), color=GREY, linewidth=2.5, alpha=0.45, label="true")
-    if len(estimates.step):
-        # A long run of blanks is extrapolation, and would shrink the real path to a dot.
-        shown = np.where(estimates.is_informed()[:, None], measured(H, estimates.x), np.nan)
-        axes.plot(*points(estimates.step, shown), color=BLUE, linewidth=1, label="estimated")
-    if sent.any():
-        axes.plot(*points(samples.step[sent], samples.z[sent]), ".", color=RED, markersize=3, label="sent")
-    if is_planar:
-        axes.set_aspect("equal", adjustable="datalim")
-    legend_below(figure)
-    return picture(figure, "The path, and the measurements that were sent.")
+def estimated_path(log: SessionLog) -> Matrix:
+    """With NaN in a long run of blanks, which is extrapolation and would shrink the real path to a dot."""
+    estimates = log.estimates
+    return np.where(estimates.is_informed()[:, None], measured(np.array(log.session.H), estimates.x), np.nan)
 
 
-def _error(log: SessionLog, unit: str) -> Picture:
-    samples, estimates, H = log.samples, log.estimates, np.array(log.session.H)[:2]
-    _, sampled, estimated = np.intersect1d(samples.step, estimates.step, return_indices=True)
-    truth = np.full((len(estimates.step), len(H)), np.nan)
-    truth[estimated] = measured(H, samples.truth[sampled])
-    errors = measured(H, estimates.x) - truth
-    bounds = 3 * np.sqrt(np.einsum("ij,kjl,il->ki", H, estimates.P, H))
-    figure, first = new_plot("Error within its 3σ band", "", "", height=4.4)
-    first.set_subplotspec(figure.add_gridspec(len(H))[0])
-    panels = [first, *([figure.add_subplot(first.get_gridspec()[1], sharex=first)] if len(H) > 1 else [])]  # type: ignore[index]
-    for axes, name, error, bound in zip(panels, "xy", errors.T, bounds.T, strict=False):
-        axes.fill_between(_thin(estimates.step), -_thin(bound), _thin(bound), color=BLUE, alpha=0.2, lw=0, label="±3σ")
-        if (known := ~np.isnan(error)).any():
-            axes.plot(_thin(estimates.step[known]), _thin(error[known]), color=BLUE, linewidth=0.9, label="error")
+class SessionPlots:
+    """The plots against time zoom together."""
+
+    def __init__(self, log: SessionLog, noise: TrueNoise | None, own_model: bool) -> None:
+        self._log, self._noise, self._own_model = log, noise, own_model
+        self._H = np.array(log.session.H)
+        self._times = DataRange1d(range_padding=0.01)
+        seconds = log.session.period * max([0, *log.samples.step[-1:], *log.estimates.step[-1:]])
+        self._time_unit, length = ("s", 1) if seconds <= 1800 else ("min", 60) if seconds <= 14_400 else ("h", 3600)
+        self._step_length = log.session.period / length
+
+    def charts(self) -> Iterator[Chart]:
+        log, estimates = self._log, self._log.estimates
+        if len(log.samples.step) or len(estimates.step):
+            yield self._path()
+            if len(estimates.step):
+                yield self._error()
+            yield self._decisions()
+        if len(log.bandwidth.get("step", ())):
+            yield self._bytes()
+        if np.isfinite(estimates.R).any():
+            yield self._learned_noise()
+        if np.isfinite(estimates.weights).any():
+            yield self._weights()
+
+    def _against_time(self, y: str, **settings: Any) -> Any:
+        return time_chart(f"Time ({self._time_unit})", y, 340, x_range=self._times, **settings)
+
+    def _time(self, steps: Vector) -> Any:
+        return thin(steps) * self._step_length
+
+    def _path(self) -> Chart:
+        samples, is_planar = self._log.samples, len(self._H) > 1
+        axes = ("First output", "Second output") if self._own_model else ("East (m)", "North (m)")
+        plot: Any = map_chart(*axes, name="path") if is_planar else self._against_time("Output", name="path")
+
+        def points(steps: Vector, values: Matrix) -> Any:
+            return thin(values[:, :2]).T if is_planar else (self._time(steps), thin(values[:, 0]))
+
+        if (known := ~np.isnan(truth := measured(self._H, samples.truth)).any(axis=1)).any():
+            plot.line(*points(samples.step[known], truth[known]), color=GREY, width=4, alpha=0.3, legend_label="true")
+        if len(steps := self._log.estimates.step):
+            plot.line(*points(steps, estimated_path(self._log)), color=BLUE, width=1.5, legend_label="estimated")
+        if (sent := samples.decided("sent", "forced")).any():
+            plot.scatter(*points(samples.step[sent], samples.z[sent]), color=RED, size=3, legend_label="samples sent")
+        if len(kept := self._log.backfill):
+            plot.scatter(*points(kept[:, 0], kept[:, 1:]), color=GREEN, size=3, legend_label="sent after an outage")
+        return Chart(plot, "Path", "Where the vehicle went, and where the sensor sent.", is_wide=True)
+
+    def _error(self) -> Chart:
+        samples, estimates, H = self._log.samples, self._log.estimates, self._H
+        _, sampled, estimated = np.intersect1d(samples.step, estimates.step, return_indices=True)
+        errors = np.full(len(estimates.step), np.nan)
+        errors[estimated] = np.linalg.norm(measured(H, estimates.x[estimated] - samples.truth[sampled]), axis=1)
+        if np.isfinite(bound := estimates.accuracy).any():
+            name, caption = "stated accuracy (95%)", "The band is the radius that should hold 95% of the errors."
+        else:
+            bound = 3 * np.sqrt(np.einsum("ij,kjl,il->k", H, estimates.P, H))
+            name, caption = "three standard deviations", "The band is three times the error that the filter expects."
         # The band balloons in a gap, which must not flatten the rest.
-        informed = bound[estimates.evidence > 0]
-        reach = 1.3 * max(np.quantile(informed if informed.size else bound, 0.95), np.abs(error[known]).max(initial=0))
-        axes.set(ylabel=name + unit, ylim=(-reach, reach))
-    panels[-1].set_xlabel("step")
-    legend_below(figure)
-    if np.isnan(errors).all():
-        return picture(figure, "The filter's own 3σ band. There is no true track to measure the error against.")
-    inside = np.mean((np.abs(errors) <= bounds)[~np.isnan(errors)])
-    return picture(figure, f"{inside:.1%} of the errors lie within the band; a well-tuned filter has 99.7%.")
+        usual = np.nan_to_num(bound[estimates.evidence > 0] if estimates.evidence.any() else bound)
+        top = max(1.3 * np.quantile(usual, 0.95), 1.05 * np.nan_to_num(errors).max()) or 1.0
+        axis = "Output error" if self._own_model else "Position error (m)"
+        plot, time = self._against_time(axis, name="error", y_range=Range1d(0, top)), self._time(estimates.step)
+        plot.varea(time, 0, np.nan_to_num(thin(bound)), color=BLUE, alpha=0.2, legend_label=name)
+        if (known := ~np.isnan(errors)).any():
+            plot.line(time, _peaks(errors), color=BLUE, legend_label="error")
+            caption += f" It holds {np.mean(errors[known] <= bound[known]):.0%} of them."
+        else:
+            caption += " There is no true track to check it against."
+        return Chart(plot, "Error and accuracy", caption)
 
+    def _decisions(self) -> Chart:
+        samples, estimates = self._log.samples, self._log.estimates
+        lanes = {name.replace("-", " "): samples.step[samples.decided(name)] for name in ("sent", "forced", "silent")}
+        lanes["no fix"] = samples.step[samples.decided("no-fix")]
+        if not len(samples.step):
+            codes = {"received": 1, "no news": 0, "silent": 2}
+            lanes = {name: estimates.step[estimates.evidence == code] for name, code in codes.items()}
+        elif len(estimates.step):
+            sent = samples.step[samples.decided("sent", "forced")]
+            lanes["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == 1])
+        if samples.decided("unsent").any():
+            lanes["never sent"] = samples.step[samples.decided("unsent")]
+        plot = self._against_time("", y_range=Range1d(len(lanes) - 0.5, -0.5))
+        for lane, (steps, colour) in enumerate(
+            zip(lanes.values(), (RED, ORANGE, BLUE, GREY, GREEN, PINK), strict=False)
+        ):
+            plot.scatter(self._time(steps), lane, marker="dash", angle=np.pi / 2, size=26, color=colour)
+        plot.yaxis.ticker, plot.grid.visible = FixedTicker(ticks=list(range(len(lanes)))), False
+        plot.yaxis.major_label_overrides = dict(enumerate(f"{name} ({len(at):,})" for name, at in lanes.items()))
+        caption = "A forced send is one that the trigger did not ask for, as after a long silence or late feedback."
+        return Chart(plot, "What happened at each step", caption)
 
-def _timeline(log: SessionLog) -> Picture:
-    samples, estimates = log.samples, log.estimates
-    lanes = {name: samples.step[samples.decided(name)] for name in ("sent", "forced", "silent", "no-fix")}
-    if not len(samples.step):
-        names = ("blank", "measurement", "silence")
-        lanes = {name: estimates.step[estimates.evidence == code] for code, name in enumerate(names)}
-    elif len(estimates.step):
-        sent = samples.step[samples.decided("sent", "forced")]
-        lanes["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == 1])
-    if samples.decided("unsent").any():
-        lanes["never sent"] = samples.step[samples.decided("unsent")]
-    figure, axes = new_plot("Trigger", "step", "")
-    axes.eventplot(
-        [_thin(steps) for steps in lanes.values()],
-        colors=[RED, ORANGE, BLUE, GREY, GREEN, PINK][: len(lanes)],
-        linelengths=0.7,
-        linewidths=0.9,
-    )
-    axes.set_yticks(range(len(lanes)), [f"{name} ({len(steps):,})" for name, steps in lanes.items()])
-    axes.set_ylim(len(lanes) - 0.5, -0.5)
-    axes.grid(False)
-    return picture(figure, "What happened at each step. A forced send is one that the trigger did not ask for.")
+    def _bytes(self) -> Chart:
+        steps, *counts = self._log.bandwidth.values()
+        time, (up, down, baseline_up, baseline_down) = self._time(steps), (thin(count) / 1000 for count in counts)
+        plot = self._against_time("Traffic so far (kB)")
+        plot.varea(time, 0, up, color=BLUE, alpha=0.75, legend_label="from the sensor")
+        plot.varea(time, up, up + down, color=ORANGE, alpha=0.75, legend_label="to the sensor")
+        plot.line(time, baseline_up + baseline_down, color="black", line_dash="dashed", legend_label="baseline")
+        caption = (
+            "Counted at the estimator, with packet headers, so without what was lost on the way there. "
+            "The baseline is what sending every sample with no feedback would cost."
+        )
+        return Chart(plot, "Bytes on the wire", caption)
 
+    def _learned_noise(self) -> Chart:
+        steps, learned, noise = self._log.estimates.step, thin(self._log.estimates.R), self._noise
+        names = ["output 1", "output 2"] if self._own_model else ["east", "north"]
+        cells = {name: (i, i) for i, name in enumerate(names[: len(self._H)])}
+        spans_decades = np.nanmax(learned[:, 0, 0]) > 100 * np.nanmin(learned[:, 0, 0])
+        if len(cells) > 1 and not spans_decades:
+            cells["covariance"] = (0, 1)
+        axis = "Variance" if self._own_model else "Variance (m²)"
+        plot, time = self._against_time(axis, y_axis_type="log" if spans_decades else "linear"), self._time(steps)
+        for (name, (i, j)), colour in zip(cells.items(), COLOURS, strict=False):
+            plot.line(time, learned[:, i, j], color=colour, width=1.5, legend_label=name)
+            if noise:
+                true = swing(thin(steps), noise.R_swing, noise.swing_steps) * noise.R[i, j]
+                plot.line(time, true, color=colour, line_dash="dashed", line_dash_offset=6 * i, legend_label=name)
+        truth = "The dashed lines are the truth." if noise else "The true noise is not known."
+        return Chart(plot, "Measurement noise", f"How noisy the filter takes the samples to be: its R. {truth}")
 
-def _noise(log: SessionLog, noise: TrueNoise | None) -> Picture:
-    steps, learned = _thin(log.estimates.step), _thin(log.estimates.R)
-    figure, axes = new_plot("Measurement noise R", "step", "variance")
-    cells = [(0, 0), (1, 1), (0, 1)] if learned.shape[1] > 1 else [(0, 0)]
-    spans_decades = learned[:, 0, 0].max() > 100 * learned[:, 0, 0].min()
-    for (i, j), colour in zip(cells[:2] if spans_decades else cells, COLOURS, strict=False):
-        axes.plot(steps, learned[:, i, j], color=colour, linewidth=1.2, label=f"learned R{i + 1}{j + 1}")
-        if noise:
-            true = swing(steps, noise.R_swing, noise.swing_steps) * noise.R[i, j]
-            axes.plot(steps, true, color=colour, linestyle=(4 * i, (4, 4)), label=f"true R{i + 1}{j + 1}")
-    if spans_decades:
-        log_scale(axes, "y")
-    legend_below(figure)
-    return picture(
-        figure,
-        "What the filter has learned of R" + (", against the truth." if noise else "; the true R is not known."),
-    )
-
-
-def _weights(log: SessionLog) -> Picture:
-    weights = _thin(log.estimates.weights).T
-    figure, axes = new_plot("Bank weights", "step", "weight")
-    labels = [f"Q{j + 1}" for j in range(len(weights))]
-    colours = colormaps["viridis"](np.linspace(0.1, 0.95, len(weights)))
-    axes.stackplot(_thin(log.estimates.step), weights, labels=labels, colors=colours)
-    axes.set(ylim=(0, 1), xmargin=0)
-    legend_below(figure, 6)
-    return picture(figure, "The weight of each process noise in the filter's bank.")
-
-
-def _bytes(log: SessionLog) -> Picture:
-    step, up, down, baseline_up, baseline_down = (_thin(column) for column in log.bandwidth.values())
-    figure, axes = new_plot("Bytes on the wire", "step", "kB so far")
-    axes.stackplot(step, up / 1000, down / 1000, labels=["up", "down"], colors=[BLUE, ORANGE], alpha=0.75)
-    axes.plot(step, (baseline_up + baseline_down) / 1000, "--", color="black", label="every sample, no feedback")
-    axes.set_xmargin(0)
-    legend_below(figure)
-    return picture(
-        figure,
-        "As counted at the estimator, with TCP/IP headers and ACKs. It cannot count what was lost on the way up.",
-    )
+    def _weights(self) -> Chart:
+        estimates = self._log.estimates
+        tops = 100 * thin(estimates.weights).cumsum(axis=1).T
+        plot, time = self._against_time("Weight (%)", y_range=Range1d(0, 100)), self._time(estimates.step)
+        for i, (top, colour) in enumerate(zip(tops, viridis(len(tops)), strict=True)):
+            plot.varea(time, tops[i - 1] if i else 0, top, color=colour, legend_label=f"guess {i + 1}")
+        plot.legend.ncols = 3
+        caption = "The filter holds several guesses of how sharply the motion changes, and weighs them as it goes."
+        return Chart(plot, "Process noise", caption)
