@@ -13,14 +13,10 @@ from common.wire.sockets import PROBE_SECONDS, connect, has_message, new_socket
 QUEUE = 10_000
 BATCH = 1_000  # messages between two turns of the web server
 RETRY_SECONDS = 2.0
-_REFUSED = "{} refused the connection. Check that it is the estimator's --publish address, and check the keys."
-_TROUBLES: dict[int, str] = {
-    zmq.EVENT_HANDSHAKE_SUCCEEDED: "",
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH: "The estimator at {} does not allow this key.",
-    zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: _REFUSED,
-    zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: _REFUSED,
-    zmq.EVENT_DISCONNECTED: "The connection to the estimator at {} has closed. The page goes on when it is back.",
-}
+EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+ABSENT = "No estimator answers at {} yet. Start one with --publish."
+REFUSED = "{} refused the connection. Check that it is the estimator's --publish address, and check the keys."
+CLOSED = "The connection to the estimator at {} has closed. The page goes on when it is back."
 
 
 class Subscriber:
@@ -28,7 +24,7 @@ class Subscriber:
 
     def __init__(self, context: "zmq.Context[Any]", address: str, keys: tuple[bytes, bytes, bytes] | None) -> None:
         self._address, self._retry_at = address, math.inf
-        self.trouble = f"No estimator answers at {address} yet. Start one with --publish."
+        self.trouble = ABSENT.format(address)
         socket = self._socket = new_socket(context, zmq.SUB)
         socket.rcvhwm = QUEUE
         # It never sends, so only a probe can find that the estimator's host has gone.
@@ -36,7 +32,7 @@ class Subscriber:
         if keys:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = keys
         socket.subscribe(b"")
-        self._monitor = socket.get_monitor_socket(sum(_TROUBLES))
+        self._monitor = socket.get_monitor_socket(EVENTS)
         connect(socket, address)
 
     def messages(self, now: float) -> Iterator[list[bytes]]:
@@ -52,9 +48,10 @@ class Subscriber:
 
     def _follow_connection(self, now: float) -> None:
         while has_message(self._monitor):
-            event = parse_monitor_message(self._monitor.recv_multipart())["event"]
-            if not (self.trouble and event == zmq.EVENT_DISCONNECTED):  # A refusal says more than the hang-up after it.
-                self.trouble = _TROUBLES[event].format(self._address)
+            if parse_monitor_message(self._monitor.recv_multipart())["event"] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self.trouble = ""
+            else:
+                self.trouble = (REFUSED if self.trouble else CLOSED).format(self._address)
             self._retry_at = now + RETRY_SECONDS if self.trouble else math.inf
         # After a refusal or an oversized message, ZeroMQ would never try again.
         if now > self._retry_at and not self.has_more():

@@ -1,12 +1,10 @@
 """The page of a run: its answer, the fleet if there is one, and the plots of one sensor."""
 
-import functools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from common.logs.reading import RunLog, SessionLog
-from common.settings.files import read_values, resolve, to_toml
+from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
 from common.wire.baseline import outage_in_words
@@ -46,16 +44,16 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
     if sensor is not None and sensor not in names:
         raise InputError(f"--sensor: no sensor in these logs is named {sensor!r}{suggestion(sensor, names)}")
     lives = [log for log in run.sessions if log.session.name == (sensor or names[0])]
-    scenario_in = functools.cache(_scenario_in)
-    settings = [_settings(log, scenario_in(log.scenario_file), summary) for log in run.sessions]
+    one_for_each_file = {log.scenario_file: log for log in run.sessions}
+    scenarios = {file: log.scenario for file, log in one_for_each_file.items()}
+    settings = [_settings(log, scenarios[log.scenario_file], summary) for log in run.sessions]
     opening, fleet = _opening(summary, labels.shared(settings)), (run.sessions, summaries, summary["own_model"])
 
     sections = [fleet_plots(*fleet)] if len(names) > 1 else []
     for log in lives[-LIVES_PLOTTED:]:
-        scenario = scenario_in(log.scenario_file)
         heading = f"Sensor “{log.session.name}”" + (f", session {log.session.id}" if len(lives) > 1 else "")
-        own = [f"{k}: {v}." for k, v in _settings(log, scenario, summary).items() if v != opening.ran_on.get(k)]
-        sections.append(_session(heading, " ".join(own), log, _true_noise(log, scenario)))
+        own = [f"{k}: {v}." for k, v in _settings(log, log.scenario, summary).items() if v != opening.ran_on.get(k)]
+        sections.append(_session(heading, " ".join(own), log, _true_noise(log, log.scenario)))
     sections += _details(summary, opening)
     sections += [fleet_table(*fleet)] if len(names) > 1 else []
     if file := lives[-1].scenario_file:
@@ -141,13 +139,6 @@ def _details(summary: dict[str, Any], opening: Opening) -> list[Section]:
         Section("In numbers", paragraphs, [meanings] if terms else []),
         Section("Bytes", [BYTES + COUNTED_BY[summary.get("counted_by", "model")]], [traffic]),
     ]
-
-
-def _scenario_in(file: Path | None) -> Scenario | None:
-    try:
-        return resolve(read_values(str(file))) if file else None
-    except InputError:
-        return None
 
 
 def _settings(log: SessionLog, scenario: Scenario | None, summary: dict[str, Any]) -> dict[str, str]:
