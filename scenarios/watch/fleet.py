@@ -14,7 +14,7 @@ from msgspec.structs import astuple
 MOST_VEHICLES = 20_000
 # A browser's time goes with the points that it draws, so a larger fleet has shorter trails.
 TRAIL_POINTS, SHORTEST_TRAIL, LONGEST_TRAIL = 12_000, 2, 600
-HISTORY_SECONDS = 600
+HISTORY_POINTS, SECONDS_FOR_POINT = 600, 3.0  # The estimator gives each vehicle's totals that often.
 QUIET_STEPS, QUIET_SECONDS = 3, 5.0
 
 _EARTH_RADIUS = 6_378_137.0
@@ -126,7 +126,7 @@ class Fleet:
     def __init__(self) -> None:
         self.vehicles: OrderedDict[str, Vehicle] = OrderedDict()  # the one heard longest ago comes first
         self.counts: Counter[str] = Counter()  # of what was unreadable, missed or forgotten
-        self.history: deque[tuple[float, Totals]] = deque(maxlen=HISTORY_SECONDS)
+        self.history: deque[tuple[float, Totals]] = deque(maxlen=HISTORY_POINTS)
         self._decode = msgspec.msgpack.Decoder(Estimate).decode
 
     def take(self, frames: Sequence[bytes], now: float) -> None:
@@ -157,8 +157,8 @@ class Fleet:
         return total_of(totals for vehicle in self.vehicles.values() if (totals := vehicle.totals))
 
     def note_totals(self, now: float) -> None:
-        """Adds a point to the history, at most once a second and only while bytes flow."""
-        if self.history and now - self.history[-1][0] < 1:
+        """Adds a point to the history, when one is due and bytes have flowed."""
+        if self.history and now - self.history[-1][0] < SECONDS_FOR_POINT:
             return
         if (totals := self.totals()) != (self.history[-1][1] if self.history else Totals()):
             self.history.append((now, totals))

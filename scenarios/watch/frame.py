@@ -51,6 +51,7 @@ def frame(fleet: Fleet, wish: Wish, now: float) -> dict[str, Any]:
         "bytes": _bytes(fleet),
         "listed": [_row(fleet.vehicles[name], now) for name in listed],
         "unlisted": f"And {len(found) - LISTED:,} more. Type part of a name." if len(found) > LISTED else "",
+        "chosen": wish.chosen,
         "detail": _detail(chosen, now) if chosen else {},
     }
 
@@ -102,8 +103,8 @@ def _against_baseline(totals: Totals) -> str:
 def _highlights(totals: Totals) -> dict[str, str]:
     return {
         "Traffic, both ways": _size(totals.compared),
-        "If every sample were sent": _size(totals.baseline),
-        "Samples that arrived": f"{totals.received / totals.samples:.0%}" if totals.samples else "–",
+        "Sending every sample": _size(totals.baseline),
+        "Samples sent": f"{(totals.received + totals.lost) / totals.samples:.0%}" if totals.samples else "–",
         "Lost, and late": f"{totals.lost:,.0f} and {totals.late:,.0f}",
     }
 

@@ -28,12 +28,13 @@ function drawWords(frame) {
   const row = '<tr><td class="text"><button></button></td><td></td><td></td><td></td></tr>';
   alarm(frame.trouble);
   for (const id of ["answer", "unlisted"]) write(byId(id), frame[id]);
-  write(byId("chosen"), wish.chosen);
   fill(byId("highlights"), Object.entries(frame.highlights), pair, "dt, dd");
   fill(byId("facts"), Object.entries(frame.detail), pair, "dt, dd");
   fill(byId("listed"), frame.listed, row, "button, td:not(.text)");
   fill(byId("notes"), frame.notes.map((note) => [note]), '<div><p class="caution"></p></div>', "p");
   byId("detail").hidden = !byId("facts").children.length;
+  if (byId("chosen").textContent !== frame.chosen) byId("detail").scrollIntoView({block: "nearest"});
+  write(byId("chosen"), frame.chosen);
 }
 
 function drawPlots(frame) {

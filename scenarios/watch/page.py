@@ -51,7 +51,7 @@ def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:
     chart.circle(radius="radius", source=sources["circles"], legend_label="accuracy (95%)", **shade)
     trails = chart.multi_line("xs", "ys", source=sources["vehicles"], color="colour", alpha=0.6, legend_label="trail")
     chart.scatter(source=sources["sends"], size=4, color=RED, line_color=None, legend_label="a send")
-    chart.scatter(source=sources["flashes"], size=17, color=RED, fill_color=None, legend_label="sending now")
+    chart.scatter(source=sources["flashes"], size=17, color=RED, fill_color=None)
     chart.scatter(source=sources["vehicles"], size=8, color="colour", line_color="white")
     chart.scatter(source=sources["chosen"], size=24, color="black", fill_color=None, line_width=2)
     chart.text(text="name", source=sources["names"], x_offset=10, y_offset=-6, text_font_size="12px", color=GREY)

@@ -75,7 +75,7 @@ def fits(page):
     """Nothing runs off the side, and nothing hides in a box that scrolls."""
     return page.evaluate(
         """document.documentElement.scrollWidth <= screen.width && [...document.querySelectorAll("body *")].every(
-            (element) => !/auto|scroll/.test(getComputedStyle(element).overflow) || element.matches("input"))"""
+            (element) => !/auto|scroll/.test(getComputedStyle(element).overflow))"""
     )
 
 

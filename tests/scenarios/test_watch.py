@@ -24,7 +24,7 @@ def fleet_of(*messages):
     fleet = Fleet()
     for now, frames in enumerate(messages):
         fleet.take(frames, now)
-        fleet.note_totals(now)
+        fleet.note_totals(3 * now)
     return fleet
 
 

@@ -25,13 +25,14 @@ def _chart(x: str, y: str, height: int, tools: list[Any], settings: dict[str, An
     tools = [*tools, ResetTool(), SaveTool()]
     chart: Any = figure(x_axis_label=x, y_axis_label=y, height=height, tools=tools, **looks | settings)
     # Left to find its own width, the bar hides its last buttons in a menu.
-    chart.toolbar.update(logo=None, active_drag=tools[0], active_scroll=None, styles={"min-width": "200px"})
+    bar = {"min-width": "200px", "margin-left": "-35px"}
+    chart.toolbar.update(logo=None, active_drag=tools[0], active_scroll=None, styles=bar)
     chart.grid.grid_line_color = "#ececec"
     chart.axis.axis_label_text_font_style = "normal"
     for axis in chart.axis:
         axis.update(minor_tick_line_color=None, axis_line_color="#999999", major_tick_line_color="#999999")
         if type(axis.formatter) is BasicTickFormatter:
             axis.formatter.power_limit_high = 9
-    legend: dict[str, Any] = {"location": "center", "border_line_color": None, "margin": 0, "padding": 4}
+    legend: dict[str, Any] = {"location": "center", "border_line_color": None, "margin": 0, "padding": 4, "spacing": 8}
     chart.add_layout(Legend(ncols=2, click_policy="hide", **legend), "below")  # Two columns fit a phone.
     return chart  # type: ignore[no-any-return]
