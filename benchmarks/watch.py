@@ -42,11 +42,17 @@ def seconds_to_choose(page, row: int) -> float:
 
 def measure(page, estimator: psutil.Process, watcher: psutil.Process) -> None:
     page.evaluate(OBSERVE)
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable", {"timeDomain": "threadTicks"})
     drawing, watching = cpu_shares(estimator, watcher)
     seen = page.evaluate("seen")
+    busy = next(m["value"] for m in tools.send("Performance.getMetrics")["metrics"] if m["name"] == "TaskDuration")
     click = statistics.median(seconds_to_choose(page, row % 2) for row in range(9))
-    print(f"page: {seen['frames'] / SECONDS:.1f} frames a second, longest pause {max(seen['pauses']):.0f} ms, ", end="")
-    print(f"{1000 * click:.0f} ms from a click to the detail; notes: {page.inner_text('#notes') or 'none'}")
+    print(
+        f"page: {seen['frames'] / SECONDS:.1f} frames a second, each {1000 * busy / seen['frames']:.0f} ms of CPU; "
+        f"longest pause {max(seen['pauses']):.0f} ms; {1000 * click:.0f} ms from a click to the detail; "
+        f"notes: {page.inner_text('#notes') or 'none'}"
+    )
     print(f"watch: {watching:.0%} of a core, {watcher.memory_info().rss / 2**20:.0f} MB")
     page.evaluate(HANG, 1000 * SECONDS)
     (hung,) = cpu_shares(estimator)

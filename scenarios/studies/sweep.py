@@ -82,7 +82,7 @@ def sweep(
         intervals = [intervals_of(batches) for batches in results]
         write_text(folder / "scenario.toml", to_toml(scenarios[0]))
         write_csv(folder / "sweep.csv", map(tidy_row, summaries, intervals))
-        plotted = list(map(Result, grid.points, scenarios, map(resampled, results)))
+        plotted = list(map(Result, grid.points, scenarios, map(resampled, results), summaries))
         write_text(folder / "report.html", sweep_page(plotted, grid.subject, trials, folder))
         write_summary(folder, summaries)  # Last, because it marks the sweep as finished.
     return summaries, folder

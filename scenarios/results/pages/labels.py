@@ -176,7 +176,7 @@ def _described(scenario: Scenario) -> dict[str, str]:
         "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
         "Trigger": _trigger(scenario),
         "Feedback": scenario.feedback.mode.replace("-", " "),
-        "Link": f"{scenario.link.transport.upper()}, {_link(scenario)}",
+        "Link": f"{scenario.link.transport.upper()}, {impairments_in_words(scenario)}",
     }
 
 
@@ -202,7 +202,7 @@ def _trigger(scenario: Scenario) -> str:
     return details.get(trigger.kind, trigger.kind)
 
 
-def _link(scenario: Scenario) -> str:
+def impairments_in_words(scenario: Scenario) -> str:
     if is_perfect(scenario.link):
         return "no added loss or delay"
     up, down = impairments(scenario.link)

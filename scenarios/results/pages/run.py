@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import msgspec
+
 from common.logs.reading import RunLog, SessionLog
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
@@ -28,8 +30,10 @@ COUNTED_BY = {
 }
 
 
-def summary_page(summary: dict[str, Any], scenario: Scenario) -> str:
+def summary_page(summary: dict[str, Any], scenario: Scenario | str) -> str:
     """Of many trials, which leave no logs to plot."""
+    if isinstance(scenario, str):
+        scenario = msgspec.toml.decode(scenario, type=Scenario)
     opening = _opening(summary, labels.ran_on(scenario) | {"Trials": f"{summary['trials']:,}"})
     note = Section(paragraphs=["For a map and plots, simulate one trial, without --trials."])
     sections = [note, *_details(summary, opening), Section("Scenario", listing=to_toml(scenario))]
@@ -104,6 +108,7 @@ def _error(summary: dict[str, Any]) -> str:
     if summary["position_rmse"] is None:
         return f"The {error.words} is not known."
     words = f"The {error.words} was {error.amount(summary['position_rmse'])}"
+    words += ", measured against a smoothed track" if summary["truth"] == "smoothed" else ""
     if waiting_matters(summary):
         words += f", or {error.amount(summary['position_rmse_now'])} with the wait for estimates counted in"
     return words + (f"; the raw samples had {error.amount(summary['raw_rmse'])}." if summary["raw_rmse"] else ".")
@@ -148,6 +153,11 @@ def _settings(log: SessionLog, scenario: Scenario | None, summary: dict[str, Any
     settings = labels.ran_on(scenario) if scenario else {"Run on": "not in these logs", **told}
     if session.filter_at == "estimator":
         settings["Filter"] = summary["filter"] or "not in these logs"
+    # Nodes that were launched apart take the transport from their addresses, and need a relay to impair the link.
+    if settings.pop("Link", None) and scenario:
+        settings["Link in the scenario"] = labels.impairments_in_words(scenario)
+    if log.accounts:
+        settings["Transport"] = log.accounts[-1].baseline.transport.name.upper()
     return settings
 
 

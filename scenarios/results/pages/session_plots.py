@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from bokeh.models import DataRange1d, FixedTicker, Range1d
+from bokeh.models import DataRange1d, FixedTicker
 from bokeh.palettes import viridis
 
 from common.logs.reading import SessionLog
@@ -96,7 +96,7 @@ class SessionPlots:
         usual = np.nan_to_num(bound[estimates.evidence > 0] if estimates.evidence.any() else bound)
         top = max(1.3 * np.quantile(usual, 0.95), 1.05 * np.nan_to_num(errors).max()) or 1.0
         axis = "Output error" if self._own_model else "Position error (m)"
-        plot, time = self._against_time(axis, name="error", y_range=Range1d(0, top)), self._time(estimates.step)
+        plot, time = self._against_time(axis, name="error", y_range=(0, top)), self._time(estimates.step)
         plot.varea(time, 0, np.nan_to_num(thin(bound)), color=BLUE, alpha=0.2, legend_label=name)
         if (known := ~np.isnan(errors)).any():
             plot.line(time, _peaks(errors), color=BLUE, legend_label="error")
@@ -117,7 +117,7 @@ class SessionPlots:
             lanes["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == 1])
         if samples.decided("unsent").any():
             lanes["never sent"] = samples.step[samples.decided("unsent")]
-        plot = self._against_time("", y_range=Range1d(len(lanes) - 0.5, -0.5))
+        plot = self._against_time("", y_range=(len(lanes) - 0.5, -0.5))
         for lane, (steps, colour) in enumerate(
             zip(lanes.values(), (RED, ORANGE, BLUE, GREY, GREEN, PINK), strict=False)
         ):
@@ -160,7 +160,7 @@ class SessionPlots:
     def _weights(self) -> Chart:
         estimates = self._log.estimates
         tops = 100 * thin(estimates.weights).cumsum(axis=1).T
-        plot, time = self._against_time("Weight (%)", y_range=Range1d(0, 100)), self._time(estimates.step)
+        plot, time = self._against_time("Weight (%)", y_range=(0, 100)), self._time(estimates.step)
         for i, (top, colour) in enumerate(zip(tops, viridis(len(tops)), strict=True)):
             plot.varea(time, tops[i - 1] if i else 0, top, color=colour, legend_label=f"guess {i + 1}")
         plot.legend.ncols = 3

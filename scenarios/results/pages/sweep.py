@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from common.settings.files import Values, to_toml
 from common.settings.keys import Scenario
@@ -15,7 +15,7 @@ from scenarios.results.pages.labels import Quantity
 from scenarios.results.pages.page import Opening, Picture, Section, Table, render, saved_picture
 from scenarios.results.pages.style import band, legend_below, log_scale, new_plot
 from scenarios.results.scoring import Tally
-from scenarios.results.words import number
+from scenarios.results.words import cautions_on_error, number
 
 MOST_CURVES = 12
 FEW_TRIALS = 20
@@ -31,6 +31,7 @@ class Result(NamedTuple):
     point: Values
     scenario: Scenario
     tally: Tally  # resampled
+    summary: dict[str, Any]
 
     def measured(self, name: str) -> Measured:
         return measure(name, self.tally)
@@ -153,6 +154,7 @@ def _cautions(curves: Curves, trials: int) -> Iterator[str]:
             f"sensor sends more ({curves.amount(last, 'send_rate')} of its samples, up from "
             f"{curves.amount(first, 'send_rate')}), and it leaves out how late each estimate comes."
         )
+    yield from cautions_on_error(first.summary)
     if "position_rmse" not in curves.figures:
         yield "The error is not known, because there is no true track to measure it against."
     if trials < FEW_TRIALS:
