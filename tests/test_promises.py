@@ -28,16 +28,20 @@ def test_a_result_folder_gives_the_summary_that_it_gave(folder, tmp_path):
     assert scenario(name=str(folder / "scenario.toml")).steps == written["steps"]
 
 
-@pytest.mark.parametrize("mode", ["every-step", "on-change", "none"])
-def test_a_recorded_session_gets_the_same_replies_and_estimates(mode):
-    """The recordings are of a link that delayed, lost and repeated messages."""
-    lines = [json.loads(line) for line in (RELEASED / "protocol-1" / f"{mode}.jsonl").read_text().splitlines()]
-    bench, peer = Bench(), Peer(Meter())
+def replayed(recording, name="etvbf"):
+    lines = [json.loads(line) for line in recording.read_text().splitlines()]
+    bench, peer = Bench(name=name), Peer(Meter())
     for line in lines:
         if "up" in line:
             bench.send(peer, bytes.fromhex(line["up"]), at=line["time"])
     bench.run_to(1000)
+    return lines, bench, peer
 
+
+@pytest.mark.parametrize("mode", ["every-step", "on-change", "none"])
+def test_a_recorded_session_gets_the_same_replies_and_estimates(mode):
+    """The recordings are of a link that delayed, lost and repeated messages."""
+    lines, bench, peer = replayed(RELEASED / "protocol-1" / f"{mode}.jsonl")
     recorded, published = [line for line in lines if "step" in line], bench.rows["sensor"]
     assert [(row.step, row.evidence) for row in published] == [(line["step"], line["evidence"]) for line in recorded]
     assert len(published) == 60
@@ -49,6 +53,16 @@ def test_a_recorded_session_gets_the_same_replies_and_estimates(mode):
     replies = [msgpack.unpackb(bytes.fromhex(line["down"])) for line in lines if "down" in line]
     expected = [[pytest.approx(field, rel=1e-6) for field in reply] for reply in replies]
     assert [msgpack.unpackb(reply) for reply in bench.replies[peer]] == expected
+
+
+@pytest.mark.parametrize("way", ["on-change", "at-sensor"])
+def test_a_recorded_compact_session_gets_the_same_replies_states_and_backfill(way):
+    lines, bench, peer = replayed(RELEASED / "protocol-1-compact" / f"{way}.jsonl", "clset-kf")
+    assert [(row.step, row.evidence, row.estimate[:4]) for row in bench.rows["sensor"]] == [
+        (line["step"], line["evidence"], pytest.approx(line["x"], rel=1e-6)) for line in lines if "step" in line
+    ]
+    assert bench.backfill == [(line["backfilled"], pytest.approx(line["z"])) for line in lines if "z" in line]
+    assert [reply.hex() for reply in bench.replies[peer]] == [line["down"] for line in lines if "down" in line]
 
 
 def test_the_filter_example_runs():
