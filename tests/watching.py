@@ -13,7 +13,13 @@ import zmq
 from tests.support import ANY_PORT, PATIENCE, started
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
 MARKUP = '</script><img src=x onerror="document.title=1"><b>$$x$$'
 
 

@@ -33,15 +33,13 @@ def watch(
 
     Start the estimator with --publish ADDRESS, and give that address here. Ctrl-C ends it.
     """
-    from common.wire.curve import key_pair, public_key
-    from common.wire.sockets import checked_address
+    from common.wire.curve import sensor_keys
+    from common.wire.sockets import zeromq_address
 
     if connect is None:
         raise InputError("--connect is needed: give the address that the estimator has after --publish")
-    if (key is None) != (estimator_key is None):
-        raise InputError("--key and --estimator-key go together")
-    address = checked_address(connect)
-    keys = (*key_pair(key), public_key(estimator_key)) if key and estimator_key else None
+    address = zeromq_address(connect)
+    keys = sensor_keys(key, estimator_key, address)
 
     from scenarios.watch.page import tiles_from
     from scenarios.watch.server import serve

@@ -72,7 +72,7 @@ class Point(NamedTuple):
     is_send: bool
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Vehicle:
     latest: Estimate
     heard_at: float = -math.inf

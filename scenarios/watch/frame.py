@@ -12,7 +12,7 @@ from scenarios.results.words import number
 from scenarios.watch.fleet import MOST_VEHICLES, Fleet, Totals, Vehicle
 
 LISTED = 8
-MOST_NAMED = 12  # on the map
+MOST_NAMED, MOST_DOTTED = 12, 200  # On a fuller map, only the chosen vehicle has its name, or its past sends.
 QUIET_COLOUR = "#999999"
 _EVIDENCE = {"measurement": "sent", "silence": "silent", "blank": "no news"}
 _COUNTS = {
@@ -62,7 +62,8 @@ def _layers(vehicles: list[Vehicle], trail_length: int, wish: Wish, now: float) 
     chosen = [vehicle for vehicle in vehicles if vehicle.latest.sensor == wish.chosen]
     named = vehicles if len(vehicles) <= MOST_NAMED else chosen
     measured = [vehicle for vehicle in vehicles if vehicle.radius and not vehicle.is_quiet(now)]
-    sends = [point for trail in trails for point in trail if point.is_send]
+    dotted = trails if len(vehicles) <= MOST_DOTTED else [trails[vehicles.index(vehicle)] for vehicle in chosen]
+    sends = [point for trail in dotted for point in trail if point.is_send]
     return {
         "vehicles": _places(vehicles)
         | {

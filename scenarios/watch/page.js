@@ -5,7 +5,15 @@ const wish = {since: "inf", chosen: "", search: ""};
 const byId = (id) => document.getElementById(id);
 const model = (name) => Bokeh.documents[0].get_model_by_name(name);
 const painted = () => new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
-const rest = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+let wake = () => {}, isWished = false;
+const rest = (ms) => new Promise((resolve) => setTimeout((wake = resolve), ms));
+
+// What the user asks for does not wait for the rest to end.
+function ask(changes) {
+  Object.assign(wish, changes);
+  isWished = true;
+  wake();
+}
 
 // Elements stay and only their text changes, so that a click, the focus or a selection outlives a frame.
 function write(element, text) {
@@ -55,20 +63,22 @@ function drawPlots(frame) {
 function chooseNearest(map, click) {
   const {x, y, name} = model(`${map} vehicles`).data, plot = model(map);
   let nearest = (CLICK_PIXELS * (plot.x_range.end - plot.x_range.start)) / plot.inner_width;
-  wish.chosen = "";
+  let chosen = "";
   name.forEach((candidate, i) => {
     const distance = Math.hypot(x[i] - click.x, y[i] - click.y);
-    if (distance < nearest) [nearest, wish.chosen] = [distance, candidate];
+    if (distance < nearest) [nearest, chosen] = [distance, candidate];
   });
+  ask({chosen});
 }
 
 async function follow() {
   while (!Bokeh.documents[0]?.is_idle) await rest(20);
   for (const map of ["plane", "earth"]) model(map).on_event("tap", (click) => chooseNearest(map, click));
-  byId("listed").onclick = (click) => (wish.chosen = click.target.closest("tr").firstChild.textContent);
-  byId("close").onclick = () => (wish.chosen = "");
-  byId("search").oninput = (typing) => (wish.search = typing.target.value);
+  byId("listed").onclick = (click) => ask({chosen: click.target.closest("tr").firstChild.textContent});
+  byId("close").onclick = () => ask({chosen: ""});
+  byId("search").oninput = (typing) => ask({search: typing.target.value});
   for (;;) {
+    isWished = false;
     const frame = await fetch(`frame?${new URLSearchParams(wish)}`).then((reply) => reply.json()).catch(() => null);
     if (!frame) {
       alarm("This is the last picture: etvbf watch has ended. The page goes on if it starts again at this address.");
@@ -80,7 +90,8 @@ async function follow() {
     drawWords(frame);
     drawPlots(frame);
     await painted();
-    await rest(Math.max(SHORTEST_REST_MS, 2 * (performance.now() - start))); // Most of the time is left to the user.
+    // At least half of the time is left for panning and zooming.
+    if (!isWished) await rest(Math.max(SHORTEST_REST_MS, performance.now() - start));
   }
 }
 

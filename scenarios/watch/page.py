@@ -48,7 +48,7 @@ def live_page(tiles: Tiles | None) -> str:
 
 def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:
     shade = {"color": BLUE, "fill_alpha": 0.12, "line_alpha": 0.4}
-    chart.circle(radius="radius", source=sources["circles"], legend_label="accuracy (95%)", **shade)
+    chart.circle(radius="radius", source=sources["circles"], legend_label="accuracy", **shade)
     trails = chart.multi_line("xs", "ys", source=sources["vehicles"], color="colour", alpha=0.6, legend_label="trail")
     chart.scatter(source=sources["sends"], size=4, color=RED, line_color=None, legend_label="a send")
     chart.scatter(source=sources["flashes"], size=17, color=RED, fill_color=None)
@@ -57,6 +57,7 @@ def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:
     chart.text(text="name", source=sources["names"], x_offset=10, y_offset=-6, text_font_size="12px", color=GREY)
     # The view follows the trails, and not the circles, which grow without end when a vehicle is lost.
     chart.x_range, chart.y_range = (DataRange1d(renderers=[trails], range_padding=0.25, default_span=200) for _ in "xy")
+    chart.legend.ncols = 3
     chart.toolbar.active_drag, chart.toolbar.active_scroll = chart.select_one(PanTool), chart.select_one(WheelZoomTool)
 
 

@@ -18,6 +18,7 @@ from tornado.netutil import bind_sockets
 from tornado.web import Application, HTTPError, RequestHandler
 
 from common.process import Stop
+from common.wire.curve import Keys
 from common.wire.sockets import is_local, new_context
 from etvbf.errors import InputError, RunError
 from scenarios.watch.fleet import Fleet
@@ -55,19 +56,18 @@ class Reply(RequestHandler):
             raise HTTPError(400) from None
 
 
-def serve(
-    address: str, keys: tuple[bytes, bytes, bytes] | None, bind: str, tiles: Tiles | None, opens_browser: bool
-) -> None:
+def serve(address: str, keys: Keys | None, bind: str, tiles: Tiles | None, opens_browser: bool) -> None:
     """Runs until a signal stops it."""
     context = new_context()
     try:
         with Stop(outlives_hangup=False) as stop:
             listener, host_and_port = _listen(bind)
             fleet, subscriber = Fleet(), Subscriber(context, address, keys)
-            application = _application(fleet, subscriber, live_page(tiles), is_local(host_and_port))
+            is_private = is_local(f"tcp://{host_and_port}")
+            application = _application(fleet, subscriber, live_page(tiles), is_private)
             url = "http://" + re.sub(r"^(0\.0\.0\.0|\[::\]):", "localhost:", host_and_port) + "/"
             log.info("listening on %s with the live page of %s", url, address)
-            if not is_local(host_and_port):
+            if not is_private:
                 log.warning("warning: anyone who can reach %s can see where the vehicles are", host_and_port)
             if opens_browser:
                 _open_browser(url)

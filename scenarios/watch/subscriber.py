@@ -8,6 +8,7 @@ from typing import Any
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
+from common.wire.curve import Keys
 from common.wire.sockets import PROBE_SECONDS, connect, has_message, new_socket
 
 QUEUE = 10_000
@@ -20,9 +21,7 @@ CLOSED = "The connection to the estimator at {} has closed. The page goes on whe
 
 
 class Subscriber:
-    """`keys` are our public and secret keys, and the estimator's public one."""
-
-    def __init__(self, context: "zmq.Context[Any]", address: str, keys: tuple[bytes, bytes, bytes] | None) -> None:
+    def __init__(self, context: "zmq.Context[Any]", address: str, keys: Keys | None) -> None:
         self._address, self._retry_at = address, math.inf
         self.trouble = ABSENT.format(address)
         socket = self._socket = new_socket(context, zmq.SUB)
