@@ -115,9 +115,12 @@ class Feed:
                 self._fail(str(error))
         if self._session:
             source, client = self._session
-            if self._is_closing:
-                source.finish()
             fleet.serve(client)
+            if self._is_closing and source.is_drained and client.sensor.phase is SERVED:
+                fleet.stop(client)  # The end of a track would put its bye off by a quarter of a step.
+            elif self._is_closing:
+                source.finish()
+                fleet.serve(client)
         elif self._is_closing:
             self.has_ended.set()
 

@@ -50,6 +50,10 @@ class PushedTrack(LiveTrack):
         self._step = self._strays = 0
         self._is_finishing = self._has_ended = False
 
+    @property
+    def is_drained(self) -> bool:
+        return not (self._first or self._head or self._inbox)
+
     def finish(self) -> None:
         self._is_finishing = True
 
