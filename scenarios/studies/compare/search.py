@@ -50,7 +50,9 @@ class Search:
     def _explore(self, limit: float) -> bool:
         leading, new = self.leaders(limit)[0].way, []
         for way, points in self._tried.items():
-            ratio = ROUGH if self._quick else CLOSEST if way is leading and not points[0].is_random else CLOSE
+            ratio = ROUGH if self._quick else CLOSE
+            if way is leading:
+                ratio = CLOSE if points[0].is_random else CLOSEST
             widths = _next_widths(points, limit, ratio) if len(points) < MOST_POINTS else []
             known = [way.settings(point.width) for point in points]
             new += [point_of(self._bench.values, way, width) for width in widths if way.settings(width) not in known]
