@@ -7,7 +7,7 @@ from common.wire.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
 from common.wire.messages import KINDS_WITH_Y, Session
 from etvbf.arrays import covariance, shaped
 from etvbf.errors import InputError
-from etvbf.models.linear import Model, checked_model
+from etvbf.models.linear import Model
 
 
 class Capacity(NamedTuple):
@@ -46,13 +46,18 @@ def model_of(session: Session) -> Model:
         raise InputError(f"speed: a step must take {SHORTEST_STEP_SECONDS} s or more")
     if session.sent_before >= session.first_step or (session.last_step or session.first_step) < session.first_step:
         raise InputError("first_step: must be above sent_before, and not above last_step")
-    model = checked_model(session.F, session.H, session.x0, session.P0)
+    model = Model(session.F, session.H, session.x0, session.P0)
     n, m = model.size
     if (session.trigger in KINDS_WITH_Y) != (session.Y is not None):
         raise InputError("Y: goes with the stochastic and threshold triggers, and only with them")
     if session.Y is not None:
         covariance("Y", session.Y, m)
         scheme_named(session.feedback).at_estimator.check_hello(session)
+    if session.station:
+        if not session.target or session.name != f"{session.target}/{session.station.name}":
+            raise InputError("name: a station's must be TARGET/STATION")
+        if session.offset or session.origin or session.backfill or (session.Y and session.feedback == "none"):
+            raise InputError("station: takes no offset, origin or backfill, and needs feedback for its trigger")
     if session.offset is not None:
         shaped("offset", session.offset, (n,))
     if session.origin is not None and n < 2:
@@ -61,5 +66,5 @@ def model_of(session: Session) -> Model:
 
 
 def may_use(name: str, owner: str | None) -> bool:
-    """A key may use its own name, and any name under it, as a fleet does."""
-    return owner is None or name == owner or name.startswith(owner + "/")
+    """A key may use its own name, and any name under it, as a fleet does. The key TARGET.STATION is one station's."""
+    return owner is None or owner in (name, ".".join(name.rsplit("/", 1))) or name.startswith(owner + "/")

@@ -21,6 +21,8 @@ from common.wire.limits import MAX_MESSAGES_PER_SECOND
 from common.wire.messages import Message, PeerError, Refusal, Session, decode, encode
 from estimator_node.admission import Capacity, may_use, model_of
 from estimator_node.served import Peer, ServedSensor
+from estimator_node.target import StationTimeline, Target
+from estimator_node.targets import Targets
 from estimator_node.timeline import Published, Timeline
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
@@ -36,6 +38,7 @@ LONGEST_REST_SECONDS, REST_IN_STEPS = 0.006, 0.06
 class Recorder(Protocol):
     def opened(self, served: ServedSensor) -> None: ...
     def published(self, served: ServedSensor, published: Published, now: float) -> None: ...
+    def fused(self, target: Target, published: Published, now: float) -> None: ...
     def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None: ...
     def closed(self, served: ServedSensor, how: str) -> None: ...
     def complain(self, peer: Peer, problem: str) -> None: ...
@@ -51,6 +54,7 @@ class Estimator:
         settings: EstimatorSettings,
         recorder: Recorder,
         capacity: Capacity,
+        targets: Targets | None = None,
     ) -> None:
         self.outbox: list[tuple[Peer, bytes]] = []
         self.sensors: dict[str, ServedSensor] = {}
@@ -63,6 +67,7 @@ class Estimator:
             recorder,
             capacity,
         )
+        self._targets = targets
         self._timers: list[tuple[float, int, ServedSensor]] = []
         self._order = itertools.count()
         self._published_up_to: dict[tuple[str, int], int] = {}
@@ -217,14 +222,19 @@ class Estimator:
         else:
             opened = self._open(peer, session.at_revision(revision), revision, served, now)
             if isinstance(opened, Refusal):
-                self._recorder.complain(peer, opened.reason)
+                if not session.station or served:  # That stations wait for each other is no fault.
+                    self._recorder.complain(peer, opened.reason)
                 return opened
             served = opened
         if served.peer is not peer:
             served.attach(peer)
         served.heard_at = now
         self._schedule(served)
-        return messages.Welcome(session.id, served.session.lookahead, served.timeline.can_read_silences, revision)
+        timeline, first = served.timeline, None
+        if isinstance(timeline, StationTimeline) and session.first_step == 1:
+            step = served.session.first_step
+            first = step, min((timeline.target.due(step) or now) - now, 1e5)
+        return messages.Welcome(session.id, served.session.lookahead, timeline.can_read_silences, revision, first)
 
     def _open(
         self, peer: Peer, session: Session, revision: int, rival: ServedSensor | None, now: float
@@ -240,29 +250,35 @@ class Estimator:
         try:
             model = model_of(session)
             self._check_capacity(session, rival)
-            running = Roller(session) if is_at_sensor(session) else self._make_filter(model)
+            timeline = self._timeline_for(session, model, now)
         except InputError as error:
-            raise PeerError(
-                "refused", f"{error}, for a model of {len(session.F)} states and {len(session.H)} measured"
-            ) from None
-        if running is None:
-            return Refusal(
-                "it is compiling its filter for {} states and {} measured".format(*model.size), may_retry=True
-            )
+            size = "" if session.station else f", for a model of {len(session.F)} states and {len(session.H)} measured"
+            raise PeerError("refused", f"{error}{size}") from None
+        if isinstance(timeline, Refusal):
+            return timeline
         if rival:
             self._end(rival, rival.ending or "replaced")
-        served = ServedSensor(
-            Timeline(session, running, self._settings),
-            Baseline(session, peer.meter.transport, revision),
-            self._settings.drop_after,
-            now,
-        )
+        while self._targets and self._targets.deserters:
+            if deserter := self.sensors.get(self._targets.deserters.pop().session.name):
+                self._end(deserter, deserter.ending or "replaced")
+        baseline = Baseline(timeline.session, peer.meter.transport, revision)
+        served = ServedSensor(timeline, baseline, self._settings.drop_after, now)
         self._shortest_step = min(self._shortest_step if self.sensors else math.inf, session.step_seconds)
         self.sensors[session.name] = served
         self.paused.pop(session.name, None)
         self._load += _rate(session)
         self._recorder.opened(served)
         return served
+
+    def _timeline_for(self, session: Session, model: Model, now: float) -> Timeline | Refusal:
+        if session.station:
+            if self._targets is None:
+                raise InputError("its scenario has no stations; start it with the scenario that the stations have")
+            return self._targets.timeline_for(session, now)
+        running = Roller(session) if is_at_sensor(session) else self._make_filter(model)
+        if running is None:
+            return Refusal("it is compiling its filter for {} states and {} measured".format(*model.size), True)
+        return Timeline(session, running, self._settings)
 
     def _check_capacity(self, session: Session, rival: ServedSensor | None) -> None:
         most_sensors, most_steps = self._capacity
@@ -272,6 +288,26 @@ class Estimator:
             raise PeerError("refused", f"this sensor would take it past its limit of {most_steps:g} steps a second")
 
     def _collect(self, served: ServedSensor, now: float) -> None:
+        if isinstance(served.timeline, StationTimeline):
+            self._collect_target(served.timeline.target, now)
+        else:
+            self._collect_own(served, now)
+
+    def _collect_target(self, target: Target, now: float) -> None:
+        """What happens to one station may close a step for all."""
+        target.settle(now)
+        stations = [self.sensors[station.session.name] for station in target.stations.values()]
+        published, target.published_out = target.published_out, []
+        for row in published:
+            if not math.isfinite(sum(row.estimate[: len(target.session.F)])):
+                for served in stations:
+                    self._end(served, f"the filter diverged at step {row.step}")
+                return
+            self._recorder.fused(target, row, now)
+        for served in stations:
+            self._collect_own(served, now)
+
+    def _collect_own(self, served: ServedSensor, now: float) -> None:
         timeline = served.timeline
         if timeline.references_out:
             for reference in timeline.references_out if served.peer else ():
@@ -294,6 +330,8 @@ class Estimator:
 
     def _end(self, served: ServedSensor, how: str) -> None:
         session = served.session
+        if self._targets and isinstance(served.timeline, StationTimeline):
+            self._targets.leave(served.timeline)
         self._recorder.closed(served, how)
         served.attach(None)
         served.timer = math.inf

@@ -1,8 +1,8 @@
-"""Writes estimates.csv, bandwidth.csv, backfill.csv and the estimator's journal, and hands each estimate on."""
+"""Writes estimates.csv, the other tables and the estimator's journal, and hands each estimate on."""
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ from common.logs.writing import FORMAT, LogFile, NodeLog, cells_of, decimals_for
 from common.process import Warner
 from common.wire.backfill import Kept
 from common.wire.baseline import ENDINGS_WITH_BYE, Bill, saving
+from common.wire.messages import Session
 from common.wire.traffic import Traffic
 from estimator_node.publishing import facts_of
 from estimator_node.served import COUNTS, Peer, ServedSensor
+from estimator_node.target import StationTimeline, Target
 from estimator_node.timeline import Published
 from etvbf.filters.base import EVIDENCE_NAMES
 from etvbf.geo import to_degrees
@@ -42,34 +44,67 @@ class EstimatorLog:
         self,
         files: NodeLog,
         clock_offset: float,
-        offer: Callable[[ServedSensor, dict[str, Any]], None] | None = None,
+        offer: Callable[[str, dict[str, Any]], None] | None = None,
     ) -> None:
         self._files, self._clock_offset, self._offer = files, clock_offset, offer
         self._bandwidth = files.table("bandwidth", _BANDWIDTH_COLUMNS)
         self._is_full, self._steps_for_totals = files.detail == "full", STEPS_FOR_TOTALS[files.detail]
-        self._writers: dict[ServedSensor, _Writer] = {}
+        self._writers: dict[ServedSensor | Target, _Writer] = {}
+        self._stations: dict[Target, list[ServedSensor]] = {}
         self._warn = Warner()
         self._counts: Counter[str] = Counter()  # over the sessions that have ended
         self._bill = Bill()
 
     def opened(self, served: ServedSensor) -> None:
-        session, transport = served.session, served.baseline.transport
+        session, timeline, transport = served.session, served.timeline, served.baseline.transport
+        facts: dict[str, Any] = {
+            "keys": transport.has_keys,
+            "header_bytes": transport.header_bytes,
+            "transport": transport.name,
+        }
+        if isinstance(timeline, StationTimeline):
+            if (target := timeline.target) not in self._writers:
+                self._writers[target] = self._writer_for(target.session, len(target.filter.weights))
+                self._files.begin(target, "target", session=target.session)
+            self._stations.setdefault(target, []).append(served)
+            columns = ["sensor", "session", "step", "evidence", *cells_of("R", len(session.H))]
+            table = self._files.table("stations", columns) if self._is_full else None
+            self._writers[served], facts["target"] = _Writer(_start_of(session), table, False), target.session.id
+        else:
+            self._writers[served] = self._writer_for(session, len(timeline.filter.weights))
+        self._files.begin(served, "opened", session=session, revision=served.baseline.revision, **facts)
+
+    def _writer_for(self, session: Session, weights: int) -> _Writer:
         n, m = len(session.F), len(session.H)
         columns = ["sensor", "session", "step", "evidence", "time"]
         if self._is_full:
             columns += ["lag", *numbered("x", n), *cells_of("P", n), *cells_of("R", m), "iterations"]
-            columns += numbered("weight", len(served.timeline.filter.weights))
+            columns += numbered("weight", weights)
             columns += ["latitude", "longitude"] if session.origin else []
         else:
             columns += [*numbered("x", n), *numbered("sd", n)]
         columns += ["accuracy"] if session.has_position else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
-        self._writers[served] = _Writer(f"{text_cell(session.name)},{session.id}".encode(), table, session.has_position)
-        link = {"keys": transport.has_keys, "header_bytes": transport.header_bytes, "transport": transport.name}
-        self._files.begin(served, "opened", session=session, revision=served.baseline.revision, **link)
+        return _Writer(_start_of(session), table, session.has_position)
 
     def published(self, served: ServedSensor, published: Published, now: float) -> None:
-        session, (start, table, has_position), step = served.session, self._writers[served], published.step
+        session, writer, step = served.session, self._writers[served], published.step
+        if not session.station:
+            self._estimate(session, (served,), writer, published, now)
+        elif writer.estimates:
+            writer.estimates.row(b"%b,%d,%b" % (writer.start, step, _EVIDENCE[published.evidence]), published.estimate)
+        if step % self._steps_for_totals == 0:
+            (up, down), counts = served.traffic(), served.counts()
+            baseline = served.baseline.wire_bytes_so_far(counts[0], served.mean_extra_bytes)
+            self._bandwidth.row(writer.start, [step, *up, *down, *baseline, *counts, served.shared_bytes(up, down)])
+
+    def fused(self, target: Target, published: Published, now: float) -> None:
+        self._estimate(target.session, self._stations[target], self._writers[target], published, now)
+
+    def _estimate(
+        self, session: Session, sensors: Sequence[ServedSensor], writer: _Writer, published: Published, now: float
+    ) -> None:
+        (start, table, has_position), step = writer, published.step
         estimate, n, time = published.estimate, len(session.F), now + self._clock_offset
         for i, offset in enumerate(session.offset or ()):
             estimate[i] += offset
@@ -84,12 +119,8 @@ class EstimatorLog:
         elif table:
             rounded = _rounded(estimate[:n], estimate[n : n + n * n : n + 1])
             table.line(b"%b,%.3f,%b%b" % (cells, time, rounded, b",%.3g" % published.accuracy if has_position else b""))
-        if step % self._steps_for_totals == 0:
-            (up, down), counts = served.traffic(), served.counts()
-            baseline = served.baseline.wire_bytes_so_far(counts[0], served.mean_extra_bytes)
-            self._bandwidth.row(start, [step, *up, *down, *baseline, *counts, served.shared_bytes(up, down)])
         if self._offer:
-            self._offer(served, facts_of(served, published, microseconds(time), place))
+            self._offer(session.name, facts_of(session, sensors, published, microseconds(time), place))
 
     def backfilled(self, served: ServedSensor, samples: list[Kept]) -> None:
         """They are old, so they are logged apart from the estimates, and never handed on."""
@@ -109,6 +140,11 @@ class EstimatorLog:
         del self._writers[served]
         account = served.account(how)
         self._files.end(served, "closed", **account)
+        if isinstance(served.timeline, StationTimeline):
+            self._stations[target := served.timeline.target].remove(served)
+            if not target.stations and not self._stations[target]:
+                del self._stations[target], self._writers[target]
+                self._files.end(target, "target closed", sensor=target.session.name, session=target.session.id)
         self._counts.update({key: account[key] for key in ("steps", *COUNTS)}, sessions=1)
         self._bill = self._bill.plus(served.baseline.bill(account))
         if how not in (*ENDINGS_WITH_BYE, "estimator stopped"):
@@ -138,6 +174,10 @@ class EstimatorLog:
             "saving": saving(bill.compared, baseline) if baseline else None,
             "folder": str(self._files.folder),
         }
+
+
+def _start_of(session: Session) -> bytes:
+    return f"{text_cell(session.name)},{session.id}".encode()
 
 
 def _rounded(x: list[float], variances: list[float]) -> bytes:

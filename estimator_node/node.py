@@ -25,7 +25,6 @@ from estimator_node.admission import Capacity
 from estimator_node.estimator import Estimator
 from estimator_node.factory import FilterFactory
 from estimator_node.log import EstimatorLog
-from estimator_node.served import ServedSensor
 from estimator_node.server import Server
 from estimator_node.status import headline, status_view
 from etvbf.errors import RunError
@@ -132,11 +131,11 @@ def _warn_if_open(address: str, lock: Lock | None) -> None:
         log.warning("warning: %s is open to the network with no keys; %s", address, advice)
 
 
-def _offerer(publisher: Socket) -> Callable[[ServedSensor, dict[str, Any]], None]:
+def _offerer(publisher: Socket) -> Callable[[str, dict[str, Any]], None]:
     """A PUB socket never blocks: a slow subscriber misses estimates, and sees that from their steps."""
 
-    def offer(served: ServedSensor, estimate: dict[str, Any]) -> None:
-        name = served.session.name
+    def offer(name: str, estimate: dict[str, Any]) -> None:
+        name = name
         publisher.send_multipart([name.encode(), msgpack.packb({"sensor": name} | estimate)], NOW)
 
     return offer

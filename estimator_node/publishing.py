@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from common.wire.messages import Session
 from estimator_node.served import ServedSensor
 from estimator_node.timeline import Published
 from etvbf.filters.base import EVIDENCE_NAMES
@@ -14,9 +15,14 @@ from etvbf.geo import true_velocity
 SECONDS_FOR_TOTALS = 3.0
 
 
-def facts_of(served: ServedSensor, published: Published, time: float, place: Sequence[float]) -> dict[str, Any]:
-    """The estimate is in the user's own coordinates, and `place` is its latitude and longitude, if it has them."""
-    session, step, estimate = served.session, published.step, published.estimate
+def facts_of(
+    session: Session, sensors: Sequence[ServedSensor], published: Published, time: float, place: Sequence[float]
+) -> dict[str, Any]:
+    """The estimate is in the user's own coordinates, and `place` is its latitude and longitude, if it has them.
+
+    `sensors` are the stations of a target, or else the session's own sensor.
+    """
+    step, estimate = published.step, published.estimate
     n = len(session.F)
     facts = {
         "session": session.id,
@@ -37,8 +43,11 @@ def facts_of(served: ServedSensor, published: Published, time: float, place: Seq
     if session.start_time is not None:
         facts["fix_time"] = session.start_time + (step - 1) * session.period
     steps_for_totals = math.ceil(SECONDS_FOR_TOTALS / session.step_seconds)
-    if (step - session.first_step) % steps_for_totals == 0 or step == served.timeline.last_step:
-        facts["totals"] = _totals(served)
+    if (step - session.first_step) % steps_for_totals == 0 or any(step == s.timeline.last_step for s in sensors):
+        each = [_totals(served) for served in sensors]
+        facts["totals"] = {key: sum(totals[key] for totals in each) for key in each[0]}
+        if stations := [served.session.station for served in sensors if served.session.station]:
+            facts["stations"] = [{"name": station.name, "at": station.at} for station in stations]
     return facts
 
 

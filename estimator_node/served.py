@@ -7,6 +7,7 @@ from typing import Any
 from common.wire.baseline import Baseline
 from common.wire.traffic import Meter, Traffic
 from estimator_node.admission import Allowance
+from estimator_node.target import StationTimeline
 from estimator_node.timeline import Timeline
 
 COUNTS = ("samples", "received", "lost", "late", "served", "charged")
@@ -93,7 +94,7 @@ class ServedSensor:
             "extra_bytes": self.mean_extra_bytes,
             "backfilled": 0 if timeline.holes is None else timeline.holes.filled,
             "counted_by": "kernel" if self.from_kernel else "model",
-        }
+        } | ({"noise": timeline.noise} if isinstance(timeline, StationTimeline) else {})
 
     def counts(self) -> tuple[int, ...]:
         """In the order of COUNTS."""

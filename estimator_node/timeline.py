@@ -14,7 +14,7 @@ from msgspec import Struct
 
 from common.schemes import scheme_of
 from common.schemes.at_sensor import Roller
-from common.schemes.base import NO_REFERENCE
+from common.schemes.base import AtEstimator
 from common.settings.keys import EstimatorSettings
 from common.wire.messages import Bye, Measurement, NoFix, PeerError, Reference, Session, accuracy_of
 from estimator_node.clock import ArrivalClock
@@ -56,8 +56,7 @@ class Timeline:
         self.can_read_silences = isinstance(running, Roller) or running.design.reads_silences
 
         self._reads_silences = session.Y is not None and self.can_read_silences
-        scheme = scheme_of(session) if self._reads_silences else NO_REFERENCE
-        self._scheme = scheme.at_estimator(session, running.x, self.references_out)
+        self._scheme = self._own_scheme() if self._reads_silences else AtEstimator(session, running.x, [])
         self._spread = np.linalg.inv(session.Y) if session.Y else np.empty(0)
         self.ledger = Ledger(
             session,
@@ -134,6 +133,9 @@ class Timeline:
         while all_heard and self.closed < self.last_step:
             self._close(now, newest=bye.last_step)
 
+    def _own_scheme(self) -> AtEstimator:
+        return scheme_of(self.session).at_estimator(self.session, self.filter.x, self.references_out)
+
     def _check(self, message: Measurement | NoFix) -> None:
         if not self.can_reach(message.step):
             raise PeerError("far future", f"a message for step {message.step} at step {self.closed}")
@@ -173,22 +175,23 @@ class Timeline:
     def _close(self, due: float, newest: int = 0, z: list[float] | None = None) -> None:
         """`newest` is the step that the sensor is known to have reached, and `z` this step's sample."""
         step = self.closed + 1
-        heard = self.ledger.newest
-        is_stale = self.ledger.is_stale(step)
-        if is_stale and not self.ledger.is_stale(step - 1):
+        if self.ledger.is_stale(step) and not self.ledger.is_stale(step - 1):
             self.counts["stale"] += 1
-            self._replay(heard.step + 1, step)  # Those silences cannot be trusted after all.
+            self._replay(self.ledger.newest.step + 1, step)  # Those silences cannot be trusted after all.
         kind, evidence = self._evidence(step, step)
-        self._history.advance(evidence)
         self.closed = step
+        self._take(step, kind, evidence, due, newest, z)
+        if step - self._oldest >= self._settings.replay_window:
+            self._forget(self._oldest)
+
+    def _take(self, step: int, kind: int, evidence: Any, due: float, newest: int, z: list[float] | None) -> None:
+        self._history.advance(evidence)
         estimate, weights = self.filter.estimate.tolist(), self.filter.weights.tolist()
         self.published_out.append(Published(step, kind, estimate, weights, due, self._accuracy(kind, estimate, z)))
         if kind == MEASUREMENT:
             self._scheme.measured(step)
-        if heard.has_fix and self.is_connected and not is_stale:
+        if self.ledger.newest.has_fix and self.is_connected and not self.ledger.is_stale(step):
             self._scheme.closed(step, newest)
-        if step - self._oldest >= self._settings.replay_window:
-            self._forget(self._oldest)
 
     def _replay(self, first: int, newest: int, measured: int | None = None) -> None:
         """Runs the closed steps again, from the first one at or after `first` whose evidence has changed."""

@@ -9,9 +9,10 @@ from typing import Literal
 
 import numpy as np
 
-from common.schemes import scheme_of
-from common.schemes.base import NO_REFERENCE, Agreed
+from common.schemes import scheme_of, stations
+from common.schemes.base import NO_REFERENCE, Agreed, AtSensor
 from common.settings.keys import Scenario
+from common.viewpoint import Viewpoint
 from common.wire.compact import narrowed
 from common.wire.messages import Measurement, NoFix, PeerError, Receipt, Reference, Session, accuracy_code
 from etvbf.triggers.budget import level_after
@@ -35,7 +36,10 @@ class Sender:
         """At the first step, and again after a pause."""
         self._take_up_scheme(session)
         self._step = self._last_message = session.first_step - 1
-        self._trigger = RunningTrigger(self._scenario.trigger, len(session.H), session.period)
+        if session.station:
+            self._trigger = Viewpoint.of(session, self._scenario).trigger(self._scenario)
+        else:
+            self._trigger = RunningTrigger(self._scenario.trigger, len(session.H), session.period)
         self._missed, self._in_gap = 0, False
         self.agree(session, reads_silences=True, revision=0)
         self.disagree()
@@ -97,7 +101,10 @@ class Sender:
         return decision, None if decision == "silent" else self._measurement(step, z, accuracy), reference
 
     def _take_up_scheme(self, session: Session) -> None:
-        self._scheme = (NO_REFERENCE if session.Y is None else scheme_of(session)).at_sensor(session, self._scenario)
+        half = (NO_REFERENCE if session.Y is None else scheme_of(session)).at_sensor
+        if session.station and session.Y is not None:
+            half = stations.AT_SENSOR[session.feedback]
+        self._scheme: AtSensor = half(session, self._scenario)
 
     def _ask_trigger(self, step: int, z: list[float], zeta: float, reference: Agreed | None) -> Decision:
         if self._trigger.Y is None:

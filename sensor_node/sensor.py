@@ -87,7 +87,7 @@ class Sensor:
         self.warning: str | None = None  # what the estimator cannot do as it was asked
 
         self._sender = Sender(session, scenario, generator(scenario.seed, trial, Stream.TRIGGER))
-        self._pace = Pace(source, session.step_seconds, skip_pauses)
+        self._pace = Pace(source, session.step_seconds, skip_pauses and not session.station)
         self._record, self._timeout, self._fixed_lookahead = record, timeout, scenario.feedback.lookahead
         self._revision = 0
         self._confirmed = 0  # the last step that the estimator is known to have heard of
@@ -209,9 +209,20 @@ class Sensor:
         session = replace(self.session, lookahead=self._fixed_lookahead or lookahead)
         if session.backfill:
             session = replace(session, unconfirmed_from=self._sender.store.first_after(self._confirmed))
+        if session.station:
+            round_trip = min(max([1e-3, *self._handshake.round_trips]), 3600)
+            session = replace(session, station=replace(session.station, round_trip=round_trip))
         return resumed(session, self.step + 1, self.sent, self._last_z)
 
     def _welcomed(self, welcome: messages.Welcome, now: float) -> None:
+        if self.session.station and (welcome.revision < 1 or not (self.step or welcome.first)):
+            self.was_refused = True
+            self._end("the estimator is of an older release, which takes no stations")
+            return
+        is_starting = self.step == 0
+        if welcome.first and is_starting:
+            self.step = welcome.first[0] - 1
+            self._sender.start(self._offer(welcome.lookahead))
         self.phase, self.excuse, self._revision = SERVED, None, welcome.revision
         self.sends_everything = not welcome.reads_silences and self.session.Y is not None
         # The estimator's word on the lookahead stands: a timeline that it still holds keeps its own.
@@ -219,10 +230,12 @@ class Sensor:
         agreed = asked.at_revision(self._revision)
         self._sender.agree(agreed, welcome.reads_silences, self._revision)
         self._confirmed, self.warning = self.step, shortfall(asked, agreed)
-        if self.step == 0:
-            # Long enough for the first references to come back.
-            wait = 1.5 * max(self._handshake.round_trips) + 0.1
-            self._say(messages.Start(wait))
+        if is_starting:
+            # Long enough for the first references to come back; or else just when the other stations take the step.
+            round_trip = max(self._handshake.round_trips)
+            wait = welcome.first[1] - round_trip / 2 if welcome.first else 1.5 * round_trip + 0.1
+            if self.step == 0 and wait >= 0:
+                self._say(messages.Start(wait))
             self._pace.start(now + wait)
 
     def _take_steps(self, now: float) -> None:

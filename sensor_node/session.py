@@ -9,10 +9,9 @@ from msgspec.structs import replace
 from common.schemes import scheme_named
 from common.settings.keys import Scenario
 from common.wire.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
-from common.wire.messages import Session, TriggerKind
-from etvbf.arrays import covariance
+from common.wire.messages import Session, StationFacts, TriggerKind
+from etvbf.arrays import Matrix, covariance
 from etvbf.errors import InputError
-from etvbf.models.linear import Model
 from etvbf.triggers.running import RunningTrigger
 from sensor_node.sources.base import Source
 
@@ -33,8 +32,17 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
     if source.period / speed < SHORTEST_STEP_SECONDS:
         fastest = source.period / SHORTEST_STEP_SECONDS
         raise InputError(f"--speed: at most {fastest:g} here, as a live step takes 1 ms or more; try `etvbf simulate`")
-    model = source.model
-    trigger = RunningTrigger(scenario.trigger, len(model.H), source.period)
+    model, viewpoint, station = source.model, source.viewpoint, None
+    H: Matrix
+    if viewpoint:
+        station = StationFacts.of(scenario.stations[viewpoint.index].name, viewpoint.station)
+        name, H = f"{name}/{station.name}", np.zeros((viewpoint.station.size, len(model.F)))
+        trigger, guesses = viewpoint.trigger(scenario), [viewpoint.station.first_guess(scenario.filter.r)]
+        if len(name) > MAX_NAME_LENGTH:
+            raise InputError(f"--name: with the station's, it must fit in {MAX_NAME_LENGTH} characters")
+    else:
+        H, trigger = model.H, RunningTrigger(scenario.trigger, len(model.H), source.period)
+        guesses = [covariance("filter.r", scenario.filter.r, len(H)), H @ model.P0 @ H.T]
     Y = trigger.Y
     feedback = "none" if Y is None else scenario.feedback.mode
     is_at_sensor = scenario.filter.at == "sensor"
@@ -48,7 +56,7 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         id=session_id,
         period=source.period,
         F=model.F.tolist(),
-        H=model.H.tolist(),
+        H=H.tolist(),
         x0=model.x0.tolist(),
         P0=model.P0.tolist(),
         **_trigger_keys(scenario.trigger.kind, trigger),
@@ -62,16 +70,16 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         origin=source.origin,
         start_time=source.start_time,
         shared_error=source.shared_error if scenario.model.shared_error is None else scenario.model.shared_error,
-        **_delivery_keys(scenario, model),
+        station=station,
+        **_delivery_keys(scenario, guesses),
         **({} if Y is None else scheme.at_sensor.hello_keys(model, Y, scenario)),
     )
 
 
-def _delivery_keys(scenario: Scenario, model: Model) -> dict[str, Any]:
+def _delivery_keys(scenario: Scenario, guesses: list[Matrix]) -> dict[str, Any]:
     delivery = scenario.delivery
     is_compact = scenario.filter.at == "sensor" if delivery.compact is None else delivery.compact
     # The sensor does not know its noise, so it takes the least that the first guesses of R and P suggest.
-    guesses = (covariance("filter.r", scenario.filter.r, len(model.H)), model.H @ model.P0 @ model.H.T)
     noise = min(float(guess.diagonal().min()) for guess in guesses) ** 0.5 or 1.0
     return {
         "compact": HARMLESS * noise if is_compact else None,
@@ -91,7 +99,9 @@ def resumed(session: Session, next_step: int, sent: int, last_z: list[float] | N
     if next_step == 1:
         return session
     H, x0 = np.array(session.H), np.array(session.x0)
-    if last_z is not None:
+    if session.station:
+        session = replace(session, station=replace(session.station, last_z=last_z))
+    elif last_z is not None:
         x0 = x0 + np.linalg.pinv(H) @ (last_z - H @ x0)
     P0 = RESUMED_WIDENING * np.array(session.P0)
     return replace(session, first_step=next_step, sent_before=sent, x0=x0.tolist(), P0=P0.tolist())

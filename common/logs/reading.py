@@ -1,6 +1,7 @@
 """Reads the nodes' logs back, and joins them by sensor, session and step."""
 
 import csv
+import dataclasses
 import functools
 import math
 import re
@@ -91,10 +92,32 @@ class SessionLog:
     has_full_rows: bool = True  # False if only the diagonal of P was logged, and nothing that the filter learned
     backfill: Matrix = field(default_factory=lambda: np.empty((0, 1)))  # rows of step and z, from after outages
     scenario_file: Path | None = None  # its own sensor's
+    stations: list["SessionLog"] = field(default_factory=list)  # of a target: each life of each station
+    noise: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # of a station: rows of step and its learned R
 
     @functools.cached_property
     def scenario(self) -> Scenario | None:
         return _scenario_in(self.scenario_file)
+
+
+def fused(session: Session, estimates: Estimates, stations: list[SessionLog]) -> SessionLog:
+    """A target's log. At each step it has the truth from any station, and counts as sent if any station sent."""
+    step, time, decision, truth = (
+        np.concatenate([getattr(log.samples, key) for log in stations]) for key in ("step", "time", "decision", "truth")
+    )
+    steps, place = np.unique(step, return_inverse=True)
+    rows = np.full((len(steps), 3 + len(session.H) + len(session.F)), np.nan)
+    samples = Samples.of(rows, len(session.H))
+    samples.step[:] = steps
+    np.fmin.at(samples.time, place, time)
+    has_truth = ~np.isnan(truth[:, 0])
+    samples.truth[place[has_truth]] = truth[has_truth]
+    for code in (DECISIONS[name] for name in ("no-fix", "unsent", "silent", "forced", "sent")):
+        samples.decision[place[decision == code]] = code
+    file = next((log.scenario_file for log in stations if log.scenario_file), None)
+    return SessionLog(
+        session, samples, estimates, None, [], {}, stations[0].is_whole, scenario_file=file, stations=stations
+    )
 
 
 @dataclass
@@ -150,7 +173,7 @@ def read_run(folders: Iterable[Path]) -> RunLog:
     if not reader.sessions:
         raise InputError(f"{', '.join(map(str, given))}: no sensor.jsonl or estimator.jsonl with a session in it")
     scenario = next((file for life in lives if (file := life / "scenario.toml").is_file()), None)
-    return RunLog([reader.joined(key) for key in reader.sessions], reader.started, scenario, reader.damaged)
+    return RunLog(reader.logs(), reader.started, scenario, reader.damaged)
 
 
 def _natural(path: Path) -> tuple[int, str]:
@@ -160,6 +183,8 @@ def _natural(path: Path) -> tuple[int, str]:
 class _Reader:
     def __init__(self) -> None:
         self.sessions: dict[Key, Session] = {}
+        self._targets: dict[Key, Session] = {}
+        self._target_of: dict[Key, Key] = {}  # of each station
         self.started: dict[str, Any] = {}
         self.damaged = 0
         self._is_whole = True
@@ -171,7 +196,7 @@ class _Reader:
     def read(self, folder: Path) -> None:
         last_totals: dict[Key, dict[str, int]] = {}
         names = (
-            re.fullmatch(r"((sensor|estimates|bandwidth|backfill)(-\d+)?)(\.\d+)?\.csv", p.name)
+            re.fullmatch(r"((sensor|estimates|bandwidth|backfill|stations)(-\d+)?)(\.\d+)?\.csv", p.name)
             for p in folder.iterdir()
         )
         for stem, kind in sorted({(name[1], name[2]) for name in names if name}):
@@ -191,6 +216,8 @@ class _Reader:
                 self.started = event
             elif event["event"] == "opened":
                 session = event["session"]
+                if session.station:
+                    self._target_of.setdefault((session.name, session.id), (session.target, event["target"]))
                 transport = transport_for(event["keys"], event.get("header_bytes"), event.get("transport", "tcp"))
                 unclosed[session.name, session.id] = Baseline(session, transport, event.get("revision", 0))
             elif event["event"] == "closed" and (key := (event["sensor"], event["session"])) in unclosed:
@@ -206,10 +233,11 @@ class _Reader:
                 raise InputError(f"{journal}: {later}")
             if event["event"] == "cut" or (event["event"] == "continued" and not number):
                 self._is_whole = False
-            if event["event"] == "opened":
+            if event["event"] in ("opened", "target"):
                 session = event["session"] = msgspec.convert(event["session"], Session)
-                known = self.sessions.setdefault(key := (session.name, session.id), session)
-                self.sessions[key] = min(known, session, key=lambda s: s.first_step)
+                sessions = self.sessions if event["event"] == "opened" else self._targets
+                known = sessions.setdefault(key := (session.name, session.id), session)
+                sessions[key] = min(known, session, key=lambda s: s.first_step)
             yield event
 
     def _read_journal(self, path: Path) -> Iterator[dict[str, Any]]:
@@ -250,8 +278,24 @@ class _Reader:
                 _Table(columns, np.frombuffer(flat).reshape(-1, len(columns))),
             )
 
-    def joined(self, key: Key) -> SessionLog:
-        session = self.sessions[key]
+    def logs(self) -> list[SessionLog]:
+        """One for each sensor's session, and one for each target, with its stations in it."""
+        logs, stations = [], defaultdict[Key, list[SessionLog]](list)
+        for key, session in self.sessions.items():
+            if session.station:  # With no estimator's log to tell, stations of one name make one target.
+                any_of_its_name = next((key for key in self._targets if key[0] == session.target), (session.target, 0))
+                stations[self._target_of.get(key, any_of_its_name)].append(self._joined(key, session))
+            else:
+                logs.append(self._joined(key, session))
+        for key, own in stations.items():
+            first = own[0].session
+            H = np.eye(min(len(first.F), 2), len(first.F)).tolist()
+            session = self._targets.get(key) or msgspec.structs.replace(first, name=key[0], H=H, station=None)
+            alone = self._joined(key, session)
+            logs.append(dataclasses.replace(fused(session, alone.estimates, own), has_full_rows=alone.has_full_rows))
+        return logs
+
+    def _joined(self, key: Key, session: Session) -> SessionLog:
         n, m = len(session.F), len(session.H)
         samples = self._rows("sensor", key, ["step", "time", "decision", *numbered("z", m), *numbered("true", n)])
         # Weights are kept only as far as every life of the estimator has them.
@@ -295,6 +339,7 @@ class _Reader:
             has_full_rows,
             self._rows("backfill", key, ["step", *numbered("z", m)]),
             self._scenario_files.get(key),
+            noise=self._rows("stations", key, ["step", *cells_of("R", m)]),
         )
 
     def _rows(self, stem: str, key: Key, columns: list[str]) -> Matrix:

@@ -62,9 +62,12 @@ class Predictor(AtEstimator):
         if step <= self.last_step and step not in self._references:
             newest = self._newest
             level = round(level_after(newest.level, self.session.rate, step - newest.step))
-            value = narrowed(view.dot(self.x).tolist(), self.session.compact)
+            value = narrowed(self._expected(step, view), self.session.compact)
             self._references[step] = Agreed(value, level)
             self.outbox.append(Reference(step, value, level, newest.lookahead))
+
+    def _expected(self, step: int, view: Matrix) -> list[float]:
+        return view.dot(self.x).tolist()  # type: ignore[no-any-return]
 
     def _view_after(self, steps: int) -> Matrix:
         """H F^steps."""

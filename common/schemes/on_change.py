@@ -4,7 +4,7 @@ A sensor whose answer does not come holds no reference, so it sends again. The e
 """
 
 from common.schemes.base import Agreed, AtEstimator, AtSensor, Scheme, check_length
-from common.schemes.rolling import RolledStates
+from common.schemes.rolling import RolledStates, SeenAfter
 from common.wire.compact import narrowed
 from common.wire.messages import Measurement, Reference, Session
 from etvbf.arrays import Vector
@@ -15,9 +15,11 @@ def _await_answer(states: RolledStates, measurement: Measurement, session: Sessi
 
 
 class Asker(AtSensor):
+    seen_after: SeenAfter | None = None
+
     def agree(self, session: Session) -> None:
         super().agree(session)
-        self._states = RolledStates(session, session.lookahead)
+        self._states = RolledStates(session, session.lookahead, self.seen_after)
 
     def reference(self, step: int, z: list[float] | None) -> Agreed | None:
         self._states.forget(step)
@@ -33,9 +35,11 @@ class Asker(AtSensor):
 
 
 class Answerer(AtEstimator):
-    def __init__(self, session: Session, x: Vector, outbox: list[Reference]) -> None:
+    def __init__(
+        self, session: Session, x: Vector, outbox: list[Reference], seen_after: SeenAfter | None = None
+    ) -> None:
         super().__init__(session, x, outbox)
-        self._states = RolledStates(session, session.lookahead)
+        self._states = RolledStates(session, session.lookahead, seen_after)
 
     def heard(self, measurement: Measurement) -> None:
         _await_answer(self._states, measurement, self.session)

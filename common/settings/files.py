@@ -9,8 +9,9 @@ import msgspec
 import tomli_w
 from msgspec.structs import replace
 
-from common.settings.keys import FORMAT, Scenario
-from common.settings.vehicle import build_model
+from common.settings.keys import FORMAT, Scenario, StationSettings
+from common.settings.stations import check_stations, seen_from, taken_stations
+from common.settings.vehicle import build_model, names_own_code, target_model
 from etvbf.arrays import covariance, shaped
 from etvbf.checking import checked, flattened, keys_of
 from etvbf.errors import InputError
@@ -19,6 +20,7 @@ from etvbf.plugins import anchored, check_name, check_options
 from etvbf.text import decode_text
 from etvbf.triggers import TRIGGERS
 from etvbf.triggers.running import RunningTrigger
+from etvbf.triggers.stations import trigger_at
 
 # Found by path, as data: the nodes may not import the package that holds them.
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
@@ -48,7 +50,8 @@ def read_values(scenario: str, overrides: Iterable[str] = (), track: str | None 
 def parse_value(key: str, text: str) -> Any:
     """A value as typed: TOML, a number in any usual spelling, or bare text. Nothing at all unsets the key."""
     text = text.strip()
-    wanted = keys_of(Scenario).get(key)
+    own_key = key.split(".", 2)[-1] if key.startswith("stations.") else key
+    wanted = keys_of(Scenario).get(own_key) or keys_of(StationSettings).get(own_key)
     if not text:
         return None
     if str in (wanted, *get_args(wanted)) and text[0] not in "\"'":
@@ -83,20 +86,27 @@ def _read_file(scenario: str) -> Values:
 
 
 def _with_code_found_from(folder: Path, values: Values) -> Values:
-    names = {key: name for key in ("filter.name", "trigger.kind") if isinstance(name := values.get(key), str)}
-    return values | {key: anchored(name, folder) for key, name in names.items()}
+    def found(key: str, value: Any) -> Any:
+        if key == "stations" and isinstance(value, list):
+            return [_with_code_found_from(folder, flattened(own)) if isinstance(own, dict) else own for own in value]
+        is_code = key in ("filter.name", "model.f", "model.h") or key.rpartition(".")[2] == "kind"
+        return anchored(value, folder) if is_code and isinstance(value, str) and ".options." not in key else value
+
+    return {key: found(key, value) for key, value in values.items()}
 
 
 def resolve(values: Values) -> Scenario:
     """The checked scenario, with what its keys imply filled in."""
-    values = {key: value for key, value in values.items() if value is not None}
+    values = {key: value for key, value in values.items() if value is not None or key.startswith("stations.")}
     if isinstance(written := values.get("format"), int) and written > FORMAT:
         raise InputError(f"format: this scenario is in format {written}, from a later release; this one reads {FORMAT}")
     if (preset := values.pop("link.preset", None)) is not None:
         values = _link_of(preset) | values
     if isinstance(track := values.get("track.file"), str) and track != "-":
         values["track.file"] = str(Path(track).resolve())
-    scenario = checked(_with_code_found_from(Path(), values), Scenario)
+    values = _with_code_found_from(Path(), values)
+    stations = taken_stations(values, _link_of)
+    scenario = replace(checked(values, Scenario), stations=stations)
     _check_together(scenario)
     trigger = scenario.trigger
     if scenario.filter.at == "sensor":
@@ -119,26 +129,39 @@ def _check_together(scenario: Scenario) -> None:
     filter_, trigger = scenario.filter, scenario.trigger
     check_name("filter.name", filter_.name, FILTERS)
     check_name("trigger.kind", trigger.kind, TRIGGERS)
-    n, m = build_model(scenario.model).size
-    covariance("filter.r", filter_.r, m)
-    covariance("filter.q", filter_.q, n, may_be_singular=True)
-    for Q in filter_.q_bank:
-        covariance("filter.q_bank", Q, n)
-    covariance("trigger.y", trigger.y, m)
-    if scenario.feedback.gain is not None:
-        shaped("feedback.gain", scenario.feedback.gain, (n, m))
+    if scenario.stations:
+        check_stations(scenario)
     # A user's own code is checked where it is run: merely reading a scenario, as a report does, must not run it.
-    if trigger.kind in TRIGGERS:
-        RunningTrigger(trigger, m, scenario.model.period)
+    if not names_own_code(scenario):
+        _check_shapes(scenario)
     if filter_.name in FILTERS:
         check_options("filter.options.", filter_.name, filter_.options, {})
     if trigger.rate is not None and trigger.rate * (trigger.max_silence + 1) < 1:
         raise InputError(f"trigger.rate: {trigger.rate} needs trigger.max_silence of {1 / trigger.rate:.0f} or more")
     if scenario.track.file is not None or scenario.vehicle.kind == "city":
-        if scenario.model.F is not None or scenario.model.H is not None:
+        if not scenario.stations and (scenario.model.F is not None or scenario.model.H is not None):
             raise InputError("model.F, model.H: a recorded track or city drive uses the constant-velocity model")
         if filter_.name == "known-noise":
             raise InputError("filter.name: known-noise needs the true noise, which a track or city drive lacks")
+
+
+def _check_shapes(scenario: Scenario) -> None:
+    filter_, trigger, period = scenario.filter, scenario.trigger, scenario.model.period
+    model = target_model(scenario, period) if scenario.stations else build_model(scenario.model)
+    n, m = model.size
+    model.first_guesses(filter_.r)
+    covariance("filter.q", filter_.q, n, may_be_singular=True)
+    for Q in filter_.q_bank:
+        covariance("filter.q_bank", Q, n)
+    if scenario.feedback.gain is not None:
+        shaped("feedback.gain", scenario.feedback.gain, (n, m))
+    for index in range(len(model.stations)):
+        if (own := seen_from(scenario, index).trigger).kind in TRIGGERS:
+            trigger_at(model, index, own, filter_.r)
+    if not model.stations:
+        covariance("trigger.y", trigger.y, m)
+        if trigger.kind in TRIGGERS:
+            RunningTrigger(trigger, m, period)
 
 
 def to_toml(scenario: Scenario) -> str:
@@ -148,4 +171,5 @@ def to_toml(scenario: Scenario) -> str:
         kept = {key: without_unset(item) if isinstance(item, dict) else item for key, item in table.items()}
         return {key: item for key, item in kept.items() if item is not None and item != {}}
 
-    return tomli_w.dumps(without_unset(msgspec.to_builtins(scenario)))
+    values = msgspec.to_builtins(scenario)
+    return tomli_w.dumps(without_unset(values | {"stations": [*map(without_unset, values["stations"])] or None}))

@@ -6,7 +6,7 @@ from msgspec import Meta, field
 
 from common.schemes import FeedbackMode
 from common.wire.limits import MAX_BACKFILL_STEPS, MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_STEP
-from etvbf.checking import NumberOrRows, Positive, Rows, Section, Share
+from etvbf.checking import NumberOrRows, Options, Positive, Rows, Section, Share
 from etvbf.filters.settings import FilterSettings
 from etvbf.tracks.settings import TrackSettings
 from etvbf.triggers.settings import TriggerSettings
@@ -21,6 +21,7 @@ Burst = Annotated[float, Meta(ge=0, le=1e6)]
 Time = Annotated[float, Meta(ge=0, le=1e12)]
 Outages = list[tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(ge=0)]]]
 Timed = list[tuple[Time, Seconds]]
+Variances = float | list[float | list[float]]  # one for all, the diagonal, or the whole matrix
 Period = Annotated[float, Meta(ge=0.001, le=3600)]
 
 
@@ -28,6 +29,8 @@ class ModelSettings(Section, frozen=True):
     period: Period = 1.0
     F: Rows | None = None
     H: Rows | None = None
+    f: str | None = None  # "turn", or the user's own function
+    h: str | None = None
     x0: list[float] | None = None
     P0: NumberOrRows = 100.0
     Q: NumberOrRows | None = None
@@ -59,6 +62,7 @@ class EstimatorSettings(Section, frozen=True):
     replay: bool = True
     replay_window: Annotated[int, Meta(ge=1, le=MAX_REPLAY_WINDOW)] = 64
     drop_after: Annotated[int, Meta(ge=1, le=1_000_000)] = 600
+    gather: Seconds = 10.0
 
 
 class DirectionSettings(Section, frozen=True):
@@ -89,6 +93,21 @@ class LinkSettings(Section, frozen=True):
     down: DirectionSettings = DirectionSettings()
 
 
+class StationSettings(Section, frozen=True):
+    name: str
+    kind: str
+    at: tuple[float, float] = (0.0, 0.0)
+    height: float = 0.0
+    angles: list[int] = field(default_factory=list)
+    R: Variances | None = None
+    R_changes: list[tuple[Time, Positive]] = field(default_factory=list)
+    r: Variances | None = None
+    y: Variances | None = None
+    enabled: bool = True
+    link: Options = field(default_factory=dict)  # the keys in which its own differs from the scenario's
+    trigger: Options = field(default_factory=dict)
+
+
 class Scenario(Section, frozen=True):
     format: Annotated[int, Meta(ge=1)] = FORMAT
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
@@ -102,3 +121,4 @@ class Scenario(Section, frozen=True):
     delivery: DeliverySettings = DeliverySettings()
     estimator: EstimatorSettings = EstimatorSettings()
     link: LinkSettings = LinkSettings()
+    stations: list[StationSettings] = field(default_factory=list)

@@ -1,37 +1,95 @@
 """The model that a scenario describes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from common.settings.keys import ModelSettings
-from etvbf.arrays import covariance
+from common.settings.keys import ModelSettings, Scenario, StationSettings
+from etvbf.arrays import Vector, covariance
 from etvbf.errors import InputError, under
 from etvbf.models.linear import Model, TrueNoise, on_each_axis
+from etvbf.models.stations import KINDS, Station
+from etvbf.models.vehicles import ABOUT_FIRST_FIX, coordinated_turn, straight
+from etvbf.plugins import load
+
+MOTIONS = {"turn": "etvbf.models.vehicles:turn"}
+TRUE_VARIANCES = {False: 100.0, True: 1e-4}  # of a station's lengths and of its angles, unless it has an R
 
 
 def build_model(settings: ModelSettings) -> Model:
-    """The scenario's own model if it gives F, and else the paper's vehicle, with the true noise."""
-    if settings.F is not None:
-        for key in ("H", "Q", "R"):
-            if getattr(settings, key) is None:
-                raise InputError(f"model.{key}: needed beside model.F")
-    T = settings.period
-    F = _given(settings.F, on_each_axis([[1, T], [0, 1]]))
-    x0 = _given(settings.x0, [100, 100, 10, 10] if settings.F is None else np.zeros(len(F)))
+    """The scenario's own model if it gives F or f, and else the paper's vehicle, with the true noise."""
     with under("model."):
-        model = Model(F, _given(settings.H, np.eye(2, 4)), x0, settings.P0)
-    n, m = model.size
-    Q = _given(settings.Q, 6 * on_each_axis([[T**3 / 3, T**2 / 2], [T**2 / 2, T]]))
-    noise = TrueNoise(
-        Q=covariance("model.Q", Q, n, may_be_singular=True),
-        R=covariance("model.R", _given(settings.R, [[100, 50], [50, 100]]), m),
-        Q_swing=_given(settings.Q_swing, 0.5 / 6 if settings.Q is None else 0.0),
-        R_swing=_given(settings.R_swing, 50 / 100 if settings.R is None else 0.0),
-        swing_steps=settings.swing_steps,
-    )
+        model = _without_noise(settings)
+        T = settings.period
+        Q: Any = settings.Q
+        if Q is None:
+            Q = 6 * T * np.diag(model.noise_units**2)
+            Q[:4, :4] = 6 * on_each_axis([[T**3 / 3, T**2 / 2], [T**2 / 2, T]])
+        noise = TrueNoise(
+            Q=model.process_noise("Q", Q, may_be_singular=True),
+            R=covariance("R", _given(settings.R, [[100, 50], [50, 100]]), len(model.H)),
+            Q_swing=_given(settings.Q_swing, 0.5 / 6 if settings.Q is None else 0.0),
+            R_swing=_given(settings.R_swing, 50 / 100 if settings.R is None else 0.0),
+            swing_steps=settings.swing_steps,
+        )
     return dataclasses.replace(model, noise=noise)
+
+
+def _without_noise(settings: ModelSettings) -> Model:
+    T, x0, P0 = settings.period, settings.x0, settings.P0
+    if settings.f in MOTIONS:
+        return coordinated_turn(T, x0=_given(x0, [100, 100, 10, 10, 0.05]), P0=P0)
+    if settings.f is not None:
+        _need(settings, "f", "x0", "Q")
+        return Model(None, np.eye(min(len(x0 or ()), 2), len(x0 or ())), x0, P0, f=_function("f", settings.f), period=T)
+    if settings.F is not None:
+        _need(settings, "F", "H", "Q", "R")
+    x0 = _given(x0, [100, 100, 10, 10] if settings.F is None else np.zeros(len(settings.F)))
+    return Model(_given(settings.F, straight(T)), _given(settings.H, np.eye(2, 4)), x0, P0)
+
+
+def track_model(scenario: Scenario, period: float) -> Model:
+    """For positions that are taken from a track's first fix. The paper's filters keep the paper's prior."""
+    model = build_model(replace(scenario.model, period=period))
+    is_vague = scenario.filter.name == "imm" and scenario.model.P0 == ModelSettings().P0
+    return dataclasses.replace(model, x0=np.zeros(4), P0=ABOUT_FIRST_FIX if is_vague else model.P0, noise=None)
+
+
+def target_model(scenario: Scenario, period: float) -> Model:
+    """With the scenario's stations in place of H. It loads any code of the user's that the scenario names."""
+    settings = scenario.model
+    H = np.eye(min(len(settings.F), 2), len(settings.F)).tolist() if settings.F else None
+    model = build_model(replace(settings, period=period, H=H, R=1.0))
+    stations = [_station(station, model.x0) for station in scenario.stations]
+    return dataclasses.replace(model, stations=tuple(stations), period=period)
+
+
+def names_own_code(scenario: Scenario) -> bool:
+    return scenario.model.f not in (None, *MOTIONS) or any(station.kind not in KINDS for station in scenario.stations)
+
+
+def _station(settings: StationSettings, x0: Vector) -> Station:
+    with under(f"stations.{settings.name}."):
+        kind: Any = settings.kind if settings.kind in KINDS else _function("kind", settings.kind)
+        given: dict[str, Any] = {"r": settings.r, "y": settings.y, "R": settings.R}
+        station = Station(kind, settings.at, settings.height, angles=settings.angles, **given).fitted(x0)
+    station.R = _given(station.R, [TRUE_VARIANCES[i in station.angles] for i in range(station.size)])
+    return station
+
+
+def _function(key: str, name: str) -> Callable[..., Any]:
+    if not callable(function := load(key, name, {})):
+        raise InputError(f"{key}: {name} is not a function")
+    return function  # type: ignore[no-any-return]
+
+
+def _need(settings: ModelSettings, beside: str, *keys: str) -> None:
+    for key in keys:
+        if getattr(settings, key) is None:
+            raise InputError(f"{key}: needed beside model.{beside}")
 
 
 def _given(value: Any, default: Any) -> Any:

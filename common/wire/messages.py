@@ -14,6 +14,7 @@ from common.settings.keys import Period
 from common.wire import compact, limits
 from etvbf.accuracy import SHARED_ERROR, is_plane_motion
 from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
+from etvbf.models.stations import Station
 
 VERSION = 1
 # Additions to the version. They are used only up to the lower of the two revisions in a hello and its welcome.
@@ -43,6 +44,25 @@ class PeerError(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+class StationFacts(Struct, frozen=True, omit_defaults=True):
+    """They let the estimator check that it knows this station. No code is named in them."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
+    kind: Literal["position", "range", "bearing", "range-bearing", "own"]
+    at: tuple[Number, Number] = (0.0, 0.0)
+    height: Number = 0.0
+    round_trip: Seconds = 0.0
+    last_z: Numbers | None = None  # in mid-run, from which a new estimator can find the target
+
+    @classmethod
+    def of(cls, name: str, station: Station) -> "StationFacts":
+        kind: Any = station.kind if isinstance(station.kind, str) else "own"
+        return cls(name, kind, (float(station.at[0]), float(station.at[1])), station.height)
+
+    def describes_the_same(self, other: "StationFacts") -> bool:
+        return (self.kind, self.at, self.height) == (other.kind, other.at, other.height)
 
 
 class Session(Struct, frozen=True):
@@ -78,6 +98,11 @@ class Session(Struct, frozen=True):
     acknowledge: bool = False
     backfill: Size | None = None  # The sensor keeps samples, and gives them in this unit.
     unconfirmed_from: Step | None = None  # the first kept step that an earlier estimator may not have heard of
+    station: StationFacts | None = None  # Its name is then TARGET/STATION, and H is all zeros.
+
+    @property
+    def target(self) -> str:
+        return self.name.rpartition("/")[0] if self.station else self.name
 
     @property
     def step_seconds(self) -> float:
@@ -151,6 +176,7 @@ class Welcome(Message, frozen=True, tag=6):
     lookahead: Lookahead
     reads_silences: bool
     revision: Count = 0
+    first: tuple[Step, Number] | None = None  # for a station that is starting: its first step, and the seconds to it
 
 
 class Refusal(Message, frozen=True, tag=7):
@@ -230,6 +256,8 @@ def encode(message: Message, is_compact: bool = False) -> bytes:
 
 def _shortened(value: Any) -> Any:
     """Whole floats as integers, which take one byte in place of nine. Models are mostly 0 and 1."""
+    if isinstance(value, StationFacts):
+        return {key: _shortened(item) for key, item in msgspec.to_builtins(value).items()}
     if isinstance(value, list | tuple):
         return [_shortened(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value

@@ -97,9 +97,7 @@ def step(tuning: Tuning, state: State, motion: Motion, sightings: list[Sighting]
 
 
 @kernel
-def condition_on_all(
-    x: Vector, P: Matrix, sensors: list[Noise], sightings: list[Sighting]
-) -> tuple[Vector, Matrix]:
+def condition_on_all(x: Vector, P: Matrix, sensors: list[Noise], sightings: list[Sighting]) -> tuple[Vector, Matrix]:
     """Takes the sightings one after another, which equals taking them stacked. Sets each sensor's B."""
     for i in range(len(sensors)):
         if sightings[i].kind != BLANK:

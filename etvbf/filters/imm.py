@@ -146,14 +146,15 @@ def typical(tuning: Tuning, state: State, motion: Motion) -> tuple[Vector, Matri
         mode = state.modes[RUNGS * i]
         _, P = move(motion, mode.x, mode.P, tuning.process.levels[i])
         shape, narrowness = shape + mode.weight / trace(P) * P, narrowness + mode.weight / trace(P)
-    return motion.F @ state.x + motion.shift, shape / narrowness
+    x: Vector = motion.F @ state.x + motion.shift
+    return x, (1.0 / narrowness) * shape
 
 
 def _process_scale(model: Model, settings: FilterSettings) -> Matrix:
     """What the process ladder's rungs are multiples of."""
     if model.f is not None and np.array_equal(model.F, np.eye(len(model.F))):
         # Nothing shows where noise enters a function of the user's, so the ladder is built about `filter.q`.
-        return model.process_noise("filter.q", settings.q) / (LOWEST_Q * 10 ** (RUNGS // 2))
+        return model.process_noise("filter.q", settings.q) / (LOWEST_Q * math.pow(10, RUNGS // 2))
     r = finite_array("filter.r", settings.r)
     units = np.outer(model.noise_units, model.noise_units)
     return float(np.atleast_2d(r).diagonal().mean()) * process_noise_shape(model.F, model.H) * units

@@ -96,14 +96,14 @@ class RunningFilter:
     @functools.cached_property
     def advance(self) -> Callable[[bytes], None]:
         """Takes one step on the given evidence. The first use compiles it, or loads it from the cache."""
-        return self._bound(_whole_step(self.halves), empty_evidence(self._m, self.sensors))
+        return self._bound(_whole_step(self.halves), self.description, empty_evidence(self._m, self.sensors))
 
     @functools.cached_property
     def _look_ahead(self) -> Callable[[], None]:
-        return self._bound(self.halves.look_ahead)
+        return self._bound(self.halves.look_ahead, f"the prediction of {self.description}")
 
-    def _bound(self, function: Callable[..., None], *more: Packed) -> Callable[..., None]:
-        native = compiled(function, self.stage, self.state, *more, purpose=self.description)
+    def _bound(self, function: Callable[..., None], purpose: str, *more: Packed) -> Callable[..., None]:
+        native = compiled(function, self.stage, self.state, *more, purpose=purpose)
         bound = functools.partial(native, _numbers(self.stage).data.cast("B"), self._memory)
         return self.own_functions.checking(bound, self._memory) if self.own_functions else bound
 

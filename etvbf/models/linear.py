@@ -141,10 +141,6 @@ def swing(k: Numbers, depth: float, half_period: float) -> Numbers:
     return factor  # type: ignore[no-any-return]
 
 
-def checked_model(F: ArrayLike, H: ArrayLike, x0: ArrayLike, P0: ArrayLike) -> Model:
-    return Model(F, H, x0, P0)
-
-
 def _rows(name: str, value: Any, limit: int = MAX_STATES) -> int:
     matrix = finite_array(name, value)
     if matrix.ndim != 2 or not 1 <= len(matrix) <= limit:

@@ -28,6 +28,8 @@ class Skip(StrEnum):
     OTHER_RECORD = "other kind of record"
     WRONG_WIDTH = "cells do not match the header"
     OTHER_VEHICLE = "other vehicle"
+    OTHER_STATION = "other station"
+    NO_VALUE = "no value"
     OTHER_PROVIDER = "other provider"
     WAYPOINT = "waypoint or route point"
     CUT_FILE = "cut end of file"

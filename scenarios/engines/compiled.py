@@ -60,7 +60,7 @@ class Draws(NamedTuple):
 
 
 def applies_to(scenario: Scenario) -> bool:
-    if scenario.trigger.kind not in TRIGGERS:
+    if scenario.stations or scenario.trigger.kind not in TRIGGERS:
         return False
     running, feedback = _trigger_of(scenario), scenario.feedback
     is_papers_loop = feedback.mode == "every-step" and feedback.lookahead in (None, 1) and not scenario.trigger.rate

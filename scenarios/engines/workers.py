@@ -17,6 +17,7 @@ from multiprocessing.context import SpawnContext, SpawnProcess
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import msgspec
 from rich.console import Console
 from rich.progress import Progress
 
@@ -101,7 +102,7 @@ def pool_for(scenarios: Sequence[Scenario], trials: int, workers: Workers) -> It
     """Checks the scenarios, and starts the workers that so many trials of them are worth."""
     steps = check(scenarios, compile_here=workers.scheduler is None)
     # A worker process does not run the user's script, so it could not find what that defines.
-    is_in_script = any(name.startswith("__main__:") for s in scenarios for name in (s.filter.name, s.trigger.kind))
+    is_in_script = any(b"__main__:" in msgspec.json.encode(scenario) for scenario in scenarios)
     console = Console(stderr=True)
     with (
         Progress(console=console, transient=True, disable=not console.is_terminal) as progress,
@@ -119,9 +120,9 @@ def check(scenarios: Sequence[Scenario], compile_here: bool = False) -> int:
             continue
         source = Trial(scenario, 0).source
         running = RunningFilter(source.model, scenario.filter)
-        steps += source.last_step or 0
+        steps += (source.last_step or 0) * running.sensors
         if compile_here:  # Once, and not in every worker.
-            running.advance(running.blank)
+            running.advance(running.blank * running.sensors)
     return steps
 
 

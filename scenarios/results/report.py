@@ -16,7 +16,7 @@ from etvbf.geo import to_degrees
 from scenarios.results.hint import hint
 from scenarios.results.maps import MapTrack, segments_of, write_maps
 from scenarios.results.pages.run import run_page
-from scenarios.results.scoring import Tally, added, has_own_model, score, summary_of
+from scenarios.results.scoring import Tally, added, has_own_model, score, stations_in, summary_of
 
 
 def write_summary(folder: Path, summary: Any) -> None:
@@ -44,23 +44,23 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
     """A fleet is one trial: its counts and bytes are totals, and its errors are pooled."""
     total = added(tallies) | {"trials": 1, "steps": max(tally["steps"] for tally in tallies)}
     dropped: Counter[str] = Counter()
-    for log in run.sessions:
+    logs = [own for log in run.sessions for own in log.stations or [log]]
+    for log in logs:
         for facts in (*(account.facts for account in log.accounts), *filter(None, [log.sensor_facts])):
             dropped.update(facts["dropped"])
     first = run.sessions[0]
-    sensor = next((log.sensor_facts for log in run.sessions if log.sensor_facts), {})
-    counters = {account.facts.get("counted_by", "kernel") for log in run.sessions for account in log.accounts}
+    sensor = next((log.sensor_facts for log in logs if log.sensor_facts), {})
+    counters = {account.facts.get("counted_by", "kernel") for log in logs for account in log.accounts}
     return summary_of(total) | {
-        "sensors": len({log.session.name for log in run.sessions}),
+        "sensors": len({log.session.name for log in logs}),
+        "stations": stations_in(total, [log.session.station for log in logs if log.session.station]),
         "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
         "own_model": has_own_model(first.session),
         "skipped": sensor.get("skipped", {}),
         "notes": sensor.get("notes", []),
         "dropped": dict(dropped),
-        "unfinished": sum(
-            log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in run.sessions if log.accounts
-        ),
+        "unfinished": sum(log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in logs if log.accounts),
         "filter": run.estimator["filter"]["name"] if run.estimator else None,
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
         "trimmed": not first.is_whole,

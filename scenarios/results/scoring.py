@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from common.logs.reading import DECISIONS, Account, SessionLog
 from common.logs.writing import FORMAT
 from common.wire.baseline import Bill, saving
-from common.wire.messages import GRACE, Session
+from common.wire.messages import GRACE, Session, StationFacts
 from common.wire.traffic import Traffic
+from etvbf.accuracy import is_plane_motion
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.reference import reference_of
 from scenarios.results.spread import merged, percentile, spread_of
@@ -22,6 +23,8 @@ Tally = dict[str, Any]  # sums, and spreads
 
 FLOWS = ("uplink", "downlink", "baseline.uplink", "baseline.downlink")
 COUNTS = ("sent", "forced", "unsent", "lost", "late", "duplicate", "unpublished", "unserved")
+STATION = "station/"
+STATION_FIGURES = ("sent", "send_rate", "lost", "late", "wire_bytes", "baseline_wire_bytes", "saving")
 
 
 def _mean(total: str, count: str) -> Callable[[Tally], Any]:
@@ -139,7 +142,42 @@ def measured(H: Matrix, states: Matrix) -> Matrix:
 def score(log: SessionLog) -> Tally:
     ends = [account.baseline.session.first_step - 1 + account.facts["steps"] for account in log.accounts]
     steps = max(0, *ends, *log.samples.step[-1:], *log.estimates.step[-1:], (log.sensor_facts or {}).get("steps", 0))
-    return {"trials": 1, "steps": int(steps), **_errors(log), **_accounts(log)}
+    accounts = added(map(_station_accounts, log.stations)) | _last_noises(log) if log.stations else _accounts(log)
+    return {"trials": 1, "steps": int(steps), **_errors(log), **accounts}
+
+
+def _station_accounts(log: SessionLog) -> Tally:
+    """They count for the whole, and again under the station's name."""
+    assert log.session.station
+    tally = _accounts(log)
+    return tally | {f"{STATION}{log.session.station.name}/{key}": value for key, value in tally.items()}
+
+
+def _last_noises(log: SessionLog) -> Tally:
+    tally: Tally = {}
+    for own in log.stations:
+        if own.session.station and own.accounts and (R := own.accounts[-1].facts.get("noise")):
+            prefix = f"{STATION}{own.session.station.name}/R."
+            tally |= {f"{prefix}{i}": float(cell) for i, cell in enumerate(np.ravel(R))} | {f"{prefix}count": 1}
+    return tally
+
+
+def stations_in(tally: Tally, stations: Iterable[StationFacts]) -> dict[str, Any]:
+    """Each station's own figures, with the noise that it was last found to have."""
+    found = {}
+    for station in stations:
+        prefix = f"{STATION}{station.name}/"
+        own = {key.removeprefix(prefix): value for key, value in tally.items() if key.startswith(prefix)}
+        own["trials"] = tally["trials"]
+        m = math.isqrt(sum(key.startswith("R.") for key in own) - 1) if "R.count" in own else 0
+        found[station.name] = {
+            "kind": station.kind,
+            "at": list(station.at),
+            "samples": plain(_mean("samples", "trials")(own)),
+            **{name: plain(figure(name, own)) for name in STATION_FIGURES},
+            "R": [[own[f"R.{i * m + j}"] / own["R.count"] for j in range(m)] for i in range(m)] or None,
+        }
+    return found
 
 
 def _errors(log: SessionLog) -> Tally:
@@ -190,7 +228,14 @@ def _truth(log: SessionLog) -> tuple[Matrix, NDArray[np.bool], Tally]:
 
 def has_own_model(session: Session) -> bool:
     """Whether it measures anything but a position in the plane, so that errors are not in metres."""
-    return not np.array_equal(session.H, np.eye(2, 4))
+    return not np.array_equal(session.H, np.eye(2, 4)) and not is_turning(session)
+
+
+def is_turning(session: Session) -> bool:
+    """Whether its state is a position, a velocity and a rate of turn."""
+    return np.array_equal(session.H, np.eye(2, 5)) and is_plane_motion(
+        np.array(session.F)[:4, :4].tolist(), session.period
+    )
 
 
 def _estimates_now(log: SessionLog) -> Matrix:

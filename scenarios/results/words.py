@@ -1,10 +1,12 @@
 """A summary in plain words."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from common.wire.baseline import cost_in_words, outage_in_words
 from etvbf.filters.settings import FilterSettings
+from etvbf.models.stations import KINDS
 from sensor_node.node import skipped_in_words
 
 TROUBLES = {"unsent": "never sent", "lost": "lost", "late": "late", "duplicate": "duplicate", "forced": "forced"}
@@ -34,16 +36,42 @@ def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_c
 def summary_in_words(summary: dict[str, Any]) -> list[str]:
     outage = outage_in_words(summary["unserved"]) if summary["unserved"] else ""
     errors = [_error(summary), *cautions_on_error(summary), _accuracy(summary), summary.get("hint")]
-    return list(filter(None, [outage, _sending(summary), *errors, _link(summary), _cost(summary), *_notes(summary)]))
+    return list(
+        filter(
+            None,
+            [outage, _sending(summary), *_stations(summary), *errors, _link(summary), _cost(summary), *_notes(summary)],
+        )
+    )
 
 
 def _sending(summary: dict[str, Any]) -> str:
     who = f"{summary['sensors']:,} sensors" if summary.get("sensors", 1) > 1 else "The sensor"
+    who = f"{summary['sensors']:,} stations" if len(summary.get("stations") or ()) > 1 else who
     trials = f", as a mean over {summary['trials']:,} trials" if summary["trials"] > 1 else ""
     if summary["send_rate"] is None:
         return "No sample was taken."
     steps = number(summary["steps"]) + (" step" if summary["steps"] == 1 else " steps")
     return f"{who} sent {summary['send_rate']:.1%} of the samples in {steps}{trials}."
+
+
+def _stations(summary: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, station in (summary.get("stations") or {}).items():
+        sent = "took no sample" if station["send_rate"] is None else f"sent {station['send_rate']:.1%}"
+        lines.append(
+            f"  {name} {sent}" + (f"; its noise was found to be {noise_in_words(station)}." if station["R"] else ".")
+        )
+    return lines
+
+
+def noise_in_words(station: dict[str, Any]) -> str:
+    """The standard deviation of each value that it measures."""
+    deviations = [math.sqrt(row[i]) for i, row in enumerate(station["R"])]
+    units = KINDS.get(station["kind"], [""] * len(deviations))
+    return " and ".join(
+        f"{number(math.degrees(size))}°" if unit == "bearing" else number(size) + (unit and " m")
+        for size, unit in zip(deviations, units, strict=True)
+    )
 
 
 def _error(summary: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ from scenarios.engines.workers import Workers, check, evaluate
 from scenarios.results.hint import hint
 from scenarios.results.pages.run import summary_page
 from scenarios.results.report import report, write_summary
-from scenarios.results.scoring import added, has_own_model, summary_of
+from scenarios.results.scoring import added, has_own_model, stations_in, summary_of
 
 
 def simulate(
@@ -25,8 +25,9 @@ def simulate(
         run_to_folder(scenario, first, folder)
         return report([folder], folder), folder
     (batches,) = evaluate([scenario], trials, workers)
-    summary = summary_of(added(batches))
-    summary |= {"sensors": 1, "own_model": has_own_model(first.session)}
+    summary = summary_of(total := added(batches))
+    stations = stations_in(total, [sensor.session.station for sensor in first.sensors if sensor.session.station])
+    summary |= {"sensors": len(first.sensors), "stations": stations, "own_model": has_own_model(first.target)}
     summary |= {"skipped": first.source.skipped(), "notes": first.source.notes()}
     summary["hint"] = hint(summary, folder / "scenario.toml", scenario)
     write_summary(folder, summary)

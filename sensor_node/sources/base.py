@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from common.viewpoint import Viewpoint
 from etvbf.models.linear import Model
 
 
@@ -26,6 +27,7 @@ class Source(ABC):
     offset: list[float] | None = None
     origin: tuple[float, float] | None = None  # latitude and longitude, for a track in degrees
     start_time: float | None = None
+    viewpoint: Viewpoint | None = None  # of a station
     shared_error: float | None = None  # if it is known better than the estimator's default
 
     @abstractmethod

@@ -1,15 +1,11 @@
 """A recorded track as a source of samples."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 
-import msgspec
-import numpy as np
-
 from common.settings.keys import Scenario
-from common.settings.vehicle import build_model
+from common.settings.vehicle import track_model
 from etvbf.tracks.recording import read_on_grid
 from sensor_node.sources.base import NOTHING, Sample, Source
 
@@ -21,8 +17,7 @@ class TrackSource(Source):
     """Positions are taken from the first fix, because the filters' stopping rule depends on ‖x‖."""
 
     def __init__(self, scenario: Scenario, period: float, first: Sequence[float]) -> None:
-        model = build_model(msgspec.structs.replace(scenario.model, period=period))
-        self.model = dataclasses.replace(model, x0=np.zeros(4), noise=None)
+        self.model = track_model(scenario, period)
         self.period = period
         self._east, self._north = map(float, first)
         self.offset = [self._east, self._north, 0.0, 0.0]

@@ -12,6 +12,7 @@ from common.settings.vehicle import build_model
 from etvbf.arrays import Matrix
 from etvbf.errors import InputError
 from etvbf.limits import MAX_MAGNITUDE
+from etvbf.models.functions import mover, tried
 from etvbf.models.linear import Model, swing
 from sensor_node.sources.base import Sample, Source
 from sensor_node.sources.city import DRIFT_METRES, city_drive
@@ -40,6 +41,7 @@ class Trajectories:
         model, noise = self._model, self._model.noise
         assert noise is not None
         x, F_transposed = np.tile(model.x0, (len(self._motion), 1)), model.F.T.copy()
+        f = model.f and mover(model.f)
         for first in range(1, steps + 1, block_steps):
             k = np.arange(first, min(first + block_steps, steps + 1), dtype=float)[:, None]
             w = _normal(self._motion, len(k), noise.Q) * np.sqrt(swing(k, noise.Q_swing, noise.swing_steps))
@@ -47,7 +49,7 @@ class Trajectories:
             truth = w.swapaxes(0, 1).copy()
             with np.errstate(over="ignore", invalid="ignore"):
                 for state in truth:
-                    state += x.dot(F_transposed)
+                    state += x.dot(F_transposed) if f is None else [tried("model.f", f, row, model.period) for row in x]
                     x = state
             if not np.abs(truth).max() <= MAX_MAGNITUDE / 1000:
                 raise InputError(f"model.F: the simulated state blows up by step {k[-1, 0]:.0f}; lower `steps`")

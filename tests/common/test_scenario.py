@@ -65,7 +65,7 @@ def test_the_defaults_are_the_papers():
 
 @pytest.mark.parametrize("name", built_in_scenarios())
 def test_a_written_scenario_reads_back_the_same(name, tmp_path):
-    original = scenario("link.down.outages=[[5, 10]]", "trigger.y=[[0.1,0],[0,0.2]]", name=name)
+    original = scenario("link.down.outages=[[5, 10]]", "model.P0=[[1,0,0,0],[0,2,0,0],[0,0,3,0],[0,0,0,4]]", name=name)
     (file := tmp_path / "again.toml").write_text(to_toml(original))
     assert scenario(name=str(file)) == original
 

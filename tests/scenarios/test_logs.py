@@ -31,7 +31,7 @@ def logged(folder, policy, *overrides, track=None):
             log.flush()
 
     yield advance
-    logs[0].end("sensor", "closed", **run.finish())
+    logs[0].end("sensor", "closed", **run.finish()[0])
     for log in logs:
         log.close()
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from common.wire.baseline import Bill, saving
 from estimator_node.timeline import Timeline
 from etvbf.filters.base import MEASUREMENT
-from scenarios.engines.virtual import Memory, Trial, VirtualRun, run_in_memory
+from scenarios.engines.memory import Memory
+from scenarios.engines.virtual import Trial, VirtualRun, run_in_memory
 from scenarios.results.scoring import score, summary_of
 from scenarios.results.words import summary_in_words
 from tests.support import ended, estimator, etvbf, rows, scenario, sets, simulated, summary, write_track
@@ -36,7 +37,7 @@ def with_restarts(settings, restarts):
         run.stop_estimator()
         run.run_until(run.now + away)
         run.start_estimator()
-    return memory.session_log(run.finish())
+    return memory.session_log(*run.finish())
 
 
 def timed(most):

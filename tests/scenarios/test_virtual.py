@@ -72,7 +72,7 @@ def test_on_any_link_each_step_is_published_once_and_silences_share_their_refere
     trial = Trial(scenario(*link, f"feedback.mode={mode}", "trigger.y=0.001", extra, f"seed={seed}", "steps=80"), 0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Timeline, "_evidence", spy)
-        facts = trial.run(lambda row: witness.rows.update({row.step: row}), witness)
+        (facts,) = trial.run(lambda row: witness.rows.update({row.step: row}), witness)
 
     assert witness.steps == list(range(1, len(witness.steps) + 1))
     assert facts["steps"] == 80

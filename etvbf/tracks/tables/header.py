@@ -32,7 +32,7 @@ class HeaderSearch:
         if self._is_data(line) and (self._is_timed or self._reading.live):
             return True
         for separator in SEPARATORS:
-            cells = _header_cells(line, separator)
+            cells = header_cells(line, separator)
             columns = [Column(index, cell) for index, cell in enumerate(cells)]
             if positions := find_positions(columns, self._reading.settings):
                 return self._adopt(cells, separator, positions, columns)
@@ -79,7 +79,7 @@ class HeaderSearch:
         return False
 
 
-def _header_cells(line: str, separator: str) -> list[str]:
+def header_cells(line: str, separator: str) -> list[str]:
     line = re.sub(r"^\s*(#+|%|//) *(?![,;\t|])", "", line)
     if separator == " ":
         line = _SPACE_BEFORE_UNIT.sub("", line)
@@ -97,7 +97,7 @@ def _has_position(cells: list[str], positions: Positions) -> bool:
 def _likeliest_header(lines: list[str]) -> list[str]:
     """The first line with the most cells, by the first separator that splits most lines."""
     for separator in SEPARATORS:
-        rows = [cells for line in lines if (cells := _header_cells(line, separator))]
+        rows = [cells for line in lines if (cells := header_cells(line, separator))]
         if 2 * len(rows) >= sum(bool(line.strip()) for line in lines) and rows:
             widths = [len(row) for row in rows]
             usual = max(widths, key=widths.count)

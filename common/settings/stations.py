@@ -1,0 +1,121 @@
+"""The `[[stations]]` of a scenario: their keys by name, and the scenario as one of them sees it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from common.settings.keys import Scenario, StationSettings
+from etvbf.checking import checked, flattened, nested, suggestion
+from etvbf.errors import InputError, under
+from etvbf.limits import MAX_STATIONS
+from etvbf.models.stations import KINDS
+from etvbf.plugins import check_name
+from etvbf.triggers import TRIGGERS
+
+OWN_SECTIONS = ("link", "trigger")  # whose keys a station may override
+LONGEST_NAME = 32
+LONE_STATION = "sensor"
+
+
+def taken_stations(values: dict[str, Any], link_of: Callable[[Any], dict[str, Any]]) -> list[StationSettings]:
+    """Takes `stations` and each `stations.NAME.KEY` out of `values`. A new name with a kind adds a station.
+
+    `link_of` gives the keys of a link's preset. A nonlinear model with no stations gets one that stands for its sensor.
+    """
+    listed, h = values.pop("stations", []), values.pop("model.h", None)
+    if h is not None and listed:
+        raise InputError("model.h: with stations, name the function as a station's kind")
+    if not listed and (h is not None or "model.f" in values):
+        listed = [{"name": LONE_STATION, "kind": h or "position", "R": values.pop("model.R", None)}]
+    if not (isinstance(listed, list) and all(isinstance(table, dict) for table in listed)):
+        raise InputError("stations: expected tables, each under [[stations]]")
+    tables: dict[str, dict[str, Any]] = {}
+    for table in listed:
+        if (name := _checked_name(table.get("name"))) in tables:
+            raise InputError(f"stations: two are named {name!r}")
+        tables[name] = flattened(table) | {"name": name}
+    for key in [key for key in values if key.startswith("stations.")]:
+        name, _, own_key = key.removeprefix("stations.").partition(".")
+        if not own_key or own_key == "name" or (name not in tables and f"stations.{name}.kind" not in values):
+            known = f"one of {', '.join(tables)}" if tables else "a station's name, and this scenario has none"
+            raise InputError(f"{key}: expected stations.NAME.KEY, where NAME is {known}{suggestion(name, tables)}")
+        tables.setdefault(name, {"name": _checked_name(name)})[own_key] = values.pop(key)
+    if len(tables) > MAX_STATIONS:
+        raise InputError(f"stations: expected at most {MAX_STATIONS}, got {len(tables)}")
+    stations = [station for table in tables.values() if (station := _checked(table, link_of)).enabled]
+    if tables and not stations:
+        raise InputError("stations: none is enabled")
+    return stations
+
+
+def _checked_name(name: Any) -> str:
+    name = str(name) if type(name) is int else name
+    is_text = isinstance(name, str) and name.isprintable() and name == name.strip()
+    if not (is_text and 1 <= len(name) <= LONGEST_NAME and not set(name) & set("./=")):
+        wanted = f"1 to {LONGEST_NAME} printable characters, and none of . / ="
+        raise InputError(f"stations: each needs a name of {wanted}, got {name!r:.60}")
+    return str(name)
+
+
+def _checked(table: dict[str, Any], link_of: Callable[[Any], dict[str, Any]]) -> StationSettings:
+    prefix, table = f"stations.{table['name']}.", {key: value for key, value in table.items() if value is not None}
+    own = {key: table.pop(key) for key in list(table) if key.partition(".")[0] in OWN_SECTIONS and "." in key}
+    if "link.preset" in own:
+        own = link_of(own.pop("link.preset")) | own
+    if "kind" not in table:
+        raise InputError(f"{prefix}kind: needed; position, range, bearing, range-bearing or FILE.py:NAME")
+    return replace(checked(table, StationSettings, prefix), **nested(own))
+
+
+def check_stations(scenario: Scenario) -> None:
+    """Refuses, by its key, what cannot serve stations."""
+    model = scenario.model
+    alone = "a station alone cannot follow the target"
+    refusals = {
+        f"filter.at = sensor: {alone}, so its filter must be at the estimator": scenario.filter.at == "sensor",
+        f"feedback.mode = none: {alone}, so it needs feedback; use every-step or on-change": any(
+            scenario.feedback.mode == "none" and seen_from(scenario, i).trigger.kind not in ("always", "periodic")
+            for i in range(len(scenario.stations))
+        ),
+        "delivery.backfill: it fills holes in a track of positions, which stations lack": scenario.delivery.backfill,
+        "vehicle.kind = city: stations watch the model's vehicle, or a recorded log": scenario.vehicle.kind == "city",
+        "--track -: stations are simulated or read from a file, not from standard input": scenario.track.file == "-",
+        "model.H, model.R: with stations or model.f, each station has its own kind and R": model.H or model.R,
+        "model.F: model.f takes its place": model.F and model.f,
+        "filter.name: known-noise is not told of a station's R_changes": scenario.filter.name == "known-noise"
+        and any(station.R_changes for station in scenario.stations),
+    }
+    if refusal := next((words for words, applies in refusals.items() if applies), None):
+        raise InputError(refusal)
+    if model.f:
+        check_name("model.f", model.f, ["turn"])
+    for index, station in enumerate(scenario.stations):
+        check_name(f"stations.{station.name}.kind", station.kind, KINDS)
+        check_name(f"stations.{station.name}.trigger.kind", seen_from(scenario, index).trigger.kind, TRIGGERS)
+
+
+def index_of(scenario: Scenario, name: str | None) -> int:
+    """Of the station that `--station` names. It may be left out if there is only one."""
+    names = [station.name for station in scenario.stations]
+    if name is None and len(names) == 1:
+        return 0
+    if name not in names:
+        known = f"expected one of {', '.join(names)}" if names else "this scenario has no stations"
+        raise InputError(f"--station: {known}" + ("" if name is None else f", got {name!r}"))
+    return names.index(name)
+
+
+def seen_from(scenario: Scenario, index: int) -> Scenario:
+    """With the station's own link and trigger, and its own seed for them. The vehicle keeps the scenario's seed."""
+    station, sections = scenario.stations[index], {}
+    with under(f"stations.{station.name}."):
+        for name in OWN_SECTIONS:
+            shared = getattr(scenario, name)
+            keys = flattened(msgspec.to_builtins(shared)) | flattened(getattr(station, name))
+            sections[name] = checked(keys, type(shared), f"{name}.")
+    # By name, so that a station's draws stay as they are when another is added or left out.
+    seed = np.random.SeedSequence([scenario.seed, *station.name.encode()]).generate_state(1, np.uint64)[0]
+    return replace(scenario, seed=int(seed) >> 1, **sections)
