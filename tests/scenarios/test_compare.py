@@ -43,10 +43,10 @@ def test_with_no_truth_and_an_error_out_of_reach_it_says_so(tmp_path):
     ).stdout
     assert "cannot be known" in out
     assert "Nothing tried reaches 0.01 m" in out
-    assert out.count("MB a month): --set") >= 4
+    assert out.count("MB a month: --set") >= 4
     again = scenarios.simulate(tmp_path / "out/recommended.toml")
     assert (again["truth"], again["coverage"]) == ("smoothed", None)
-    assert f"The nearest gives {again['position_rmse']:.3g} m" in out
+    assert f"It gives {again['position_rmse']:.3g} m" in out
 
 
 def test_it_searches_up_to_a_wide_limit_and_can_count_the_uplink_alone(tmp_path):

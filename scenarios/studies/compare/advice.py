@@ -1,5 +1,6 @@
 """Turns the measured trade-off into advice."""
 
+import math
 import shlex
 from dataclasses import dataclass
 
@@ -14,16 +15,19 @@ YARDSTICKS = {
     PERIODIC: "The best periodic sender",
     PAPER: "The paper's scheme",
     LAST_FIX: "Today's trackers, which send after a distance and show the last fix",
-    TRACKER: "Their whole rule of distance, turn, speed and interval, tuned, with imm at the estimator",
+    TRACKER: "The trackers' full rule (distance, turn, speed and interval), tuned, with imm at the estimator",
 }
 RUNG = 0.75  # Each line of the ladder costs at most this share of the one above.
-MOST_RUNGS = 8
+FEWEST_RUNGS, MOST_RUNGS = 4, 8
+USUAL_ALLOWANCE = 1.25
+UNSEEN_ERROR = 3.0  # metres: assumed of a receiver, where a track has no truth
 
 
 @dataclass
 class Advice:
     search: Search
     limit: float
+    is_asked: bool  # or else the limit is the usual one
     elsewhere: Point  # the choice on the other transport
     tariff: Tariff
     hours: float
@@ -34,13 +38,10 @@ class Advice:
         self.rival = rivals[0] if rivals else None
 
     def lines(self) -> list[str]:
-        return [
-            *filter(None, [self.outage()]),
-            self.baseline(),
-            f"{self.answer()} Use {as_flags(self.best)}",
-            *self.details(),
-            *self.cautions(),
-        ]
+        *first, last = self.answer()
+        answer = " ".join([*first, f"{last} Use {as_flags(self.best)}"])
+        paragraphs = [self.outage(), *self.cautions(), self.baseline(), answer, *self.sureness(), *self.others()]
+        return list(filter(None, paragraphs))
 
     def outage(self) -> str:
         return outage_in_words(self.best.row["unserved"]) if self.best.row["unserved"] else ""
@@ -59,30 +60,39 @@ class Advice:
             words += f" Compact messages alone bring it to {number(second.cost)} MB, from which savings are counted."
         return words
 
-    def answer(self) -> str:
-        lead = f"For an error up to {self.length(self.limit)}, the cheapest way gives"
+    def answer(self) -> list[str]:
+        limit, way = self.length(self.limit), self.best.way.words
+        lead = f"For an error up to {limit}, the cheapest way is to {way}."
         if self.best.error > self.limit:
-            lead = f"Nothing tried reaches {self.length(self.limit)}. The nearest gives"
-        return f"{lead} {self.outcome(self.best)}."
+            lead = f"Nothing tried reaches {limit}. The nearest is to {way}."
+        return [lead, f"It gives {self.outcome(self.best)}."]
 
-    def details(self) -> list[str]:
-        row, others = self.best.row, []
-        for family, name in YARDSTICKS.items():
-            found = self.search.cheapest(self.limit, family)
-            if found is not self.best and any(point.way.family == family for point in self.search.points):
-                others.append(f"{name}: {self.outcome(found) if found else 'no setting tried reaches that error'}.")
+    def sureness(self) -> list[str]:
+        row = self.best.row
         spread = (
             f"That error is a root mean square. 95% of the steps are within {self.length(row['position_error_95'])}, "
             f"and the worst is {self.length(row['worst_position_error'])} off."
         )
-        return list(filter(None, [spread, self._scatter(), self._rival(), self._elsewhere(), *others]))
+        usual = "The limit is a quarter above the error of sending everything"
+        if row["truth"] == "smoothed":
+            usual += f", with {UNSEEN_ERROR:g} m assumed for the receiver's own"
+        return list(filter(None, [spread, self._scatter(), "" if self.is_asked else f"{usual}; --error sets another."]))
+
+    def others(self) -> list[str]:
+        lines = [self._rival(), self._elsewhere()]
+        for family, name in YARDSTICKS.items():
+            found = self.search.cheapest(self.limit, family)
+            if found is not self.best and any(point.way.family == family for point in self.search.points):
+                lines.append(f"{name}: {self.outcome(found) if found else 'no setting tried reaches that error'}.")
+        return list(filter(None, lines))
 
     def ladder(self) -> list[Point]:
         """From the least error on, ways that are each clearly cheaper than the last."""
         advised = [point for point in self.search.points if point.way.can_be_advised]
         rungs = self.search.leaders(1.02 * min(point.error for point in advised))[:1]
         for point in sorted(advised, key=lambda each: (each.error, each.cost)):
-            if point.cost < RUNG * rungs[-1].cost:
+            is_absurd = len(rungs) >= FEWEST_RUNGS and point.error > 10 * self.limit
+            if point.cost < RUNG * rungs[-1].cost and not is_absurd:
                 rungs.append(point)
         return rungs[:MOST_RUNGS]
 
@@ -91,11 +101,11 @@ class Advice:
         kind = "uplink bytes" if self.tariff.uplink_only else "bytes"
         cost = f"saves {percent(abs(saving))} of the {kind}" if saving > -0.005 else f"costs {-saving:.0%} more {kind}"
         wait = f" ({self.length(row['position_rmse_now'])} with the wait counted in)" if waiting_matters(row) else ""
-        return f"{self.length(row['unspoiled_rmse'])}{wait}, and {cost} ({self.monthly(point)})"
+        return f"{self.length(row['unspoiled_rmse'])}{wait} and {cost}, at {self.monthly(point)}"
 
     def monthly(self, point: Point) -> str:
         price = point.row["price_a_month"]
-        return f"{number(point.cost)} MB a month" + ("" if price is None else f", costing {money(price)}")
+        return f"{number(point.cost)} MB a month" + ("" if price is None else f" (costing {money(price)})")
 
     def length(self, error: float) -> str:
         return number(error) + self.unit
@@ -117,8 +127,8 @@ class Advice:
     def _rival(self) -> str:
         if not self.rival:
             return ""
-        same = ", over the same trials" if self.rival.row["trials"] == self.best.row["trials"] > 1 else ""
-        return f"The nearest rival ({self.rival.way.family}{same}) gives {self.outcome(self.rival)}."
+        same = ", over the same trials," if self.rival.row["trials"] == self.best.row["trials"] > 1 else ""
+        return f"The nearest rival{same} is to {self.rival.way.words}. It gives {self.outcome(self.rival)}."
 
     def _elsewhere(self) -> str:
         point, always = self.elsewhere, self.search.always.cost
@@ -130,9 +140,15 @@ class Advice:
         )
 
 
+def usual_limit(always: Point) -> float:
+    """A quarter above the error of sending everything, counting the part of it that a smoothed track cannot show."""
+    unseen = UNSEEN_ERROR if always.row["truth"] == "smoothed" else 0.0
+    return math.sqrt((USUAL_ALLOWANCE * math.hypot(always.error, unseen)) ** 2 - unseen**2)
+
+
 def percent(share: float) -> str:
     """Near either end, whole hundredths would hide the figure that matters."""
-    return f"{share:.1%}" if 0.005 < share < 0.1 or 0.9 < share < 1 else f"{share:.0%}"
+    return f"{share:.1%}" if 0.005 < share < 0.1 or 0.9 < share < 1 else f"{share:z.0%}"
 
 
 def money(amount: float) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bokeh.models import ColumnDataSource, CustomJSTickFormatter, HoverTool
+from bokeh.models import ColumnDataSource, HoverTool, LogTickFormatter
 from matplotlib.figure import Figure
 
 from common.settings.files import to_toml
@@ -39,19 +39,24 @@ def compare_page(advice: Advice, scenario: Scenario, folder: Path) -> str:
     if (price := best.row["price_a_month"]) is not None:
         highlights["Price a month"] = money(price)
     setting = {name: words for name, words in ran_on(scenario).items() if name in ("Run on", "Link")}
-    setting |= {"Transport": scenario.link.transport.upper(), "Steps": number(best.row["steps"])}
-    answer = [advice.answer(), f"That way is “{best.way.family}”."]
+    setting["Steps"] = number(best.row["steps"])
     caption = f"Each dot is one setting; lower and further left is better. Bytes are modelled. {HOW_TO_ZOOM}"
     saved_picture(_figure(advice), "", folder, "error_against_bytes")
     use = f"Give both nodes recommended.toml, which is beside this page, or add {as_flags(best)}"
+    trials = {point.row["trials"] for point in advice.search.points if point.is_random}
+    unequal = ["Rows with fewer trials are rougher, and may differ from the others by chance."] * (len(trials) > 1)
     sections = [
         Section("", charts=[Chart(_chart(advice), TITLE, caption, is_wide=True)]),
-        Section("The choice", [use, advice.baseline(), *advice.details(), TERMS]),
-        Section("The cheapest way for other errors", tables=[_table(advice, advice.ladder())]),
+        Section("How to use it", [use]),
+        Section("How sure it is", advice.sureness()),
+        Section("Other ways", [advice.baseline(), *advice.others(), TERMS]),
+        Section("The cheapest way for other errors", unequal, tables=[_table(advice, advice.ladder())]),
         Section("The best of each way, within the limit", tables=[_table(advice, list(_best_of_each(advice)))]),
         Section("Scenario", ["compare.csv holds every setting that was tried."], listing=to_toml(scenario)),
     ]
-    return render("etvbf compare", sections, Opening(answer, setting, highlights, advice.cautions(), advice.outage()))
+    return render(
+        "etvbf compare", sections, Opening(advice.answer(), setting, highlights, advice.cautions(), advice.outage())
+    )
 
 
 def _best_of_each(advice: Advice) -> Iterator[Point]:
@@ -124,7 +129,7 @@ def _chart(advice: Advice) -> Any:
     ring = {"size": 20, "fill_color": None, "line_color": "black", "line_width": 2, "legend_label": "the choice"}
     chart.scatter(*_places([advice.best]), **ring)
     chart.add_tools(HoverTool(renderers=dots, tooltips=[("MB", "@x"), ("error", "@y"), ("", "@flags")], visible=False))
-    chart.axis.formatter = CustomJSTickFormatter(code="return Number(tick.toPrecision(6)).toLocaleString('en')")
+    chart.axis.formatter = LogTickFormatter(min_exponent=9)  # Plain numbers.
     return chart
 
 

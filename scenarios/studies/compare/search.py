@@ -26,7 +26,9 @@ class Search:
         bench.measure_all(self.points)
         self.always = self.points[0]
         if self.always.is_random and bench.trials.closer > bench.trials.usual:
-            bench.measure([self.always], bench.trials.closer)
+            bench.measure(
+                [point for point in self.points if point.scenario.trigger.kind == "always"], bench.trials.closer
+            )
 
     @property
     def points(self) -> list[Point]:

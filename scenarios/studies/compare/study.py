@@ -1,6 +1,5 @@
 """Runs the comparison, and writes its numbers, its page and the recommended scenario."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,15 +17,13 @@ from scenarios.results.reference import reference_of
 from scenarios.results.report import write_summary
 from scenarios.results.scoring import has_own_model
 from scenarios.results.tables import tidy_row, write_csv
-from scenarios.studies.compare.advice import Advice, as_flags
+from scenarios.studies.compare.advice import Advice, as_flags, usual_limit
 from scenarios.studies.compare.measuring import Bench, Point, Tariff, Trials, point_of
 from scenarios.studies.compare.page import compare_page
 from scenarios.studies.compare.search import Search
-from scenarios.studies.compare.ways import Way, ways
+from scenarios.studies.compare.ways import ways
 from sensor_node.sources.recorded import recording_of
 
-USUAL_ALLOWANCE = 1.25
-UNSEEN_ERROR = 3.0  # metres: assumed of a receiver, where a track has no truth
 DAYS_A_MONTH = 30
 PAUSE_SECONDS, PAUSE_STEPS = 300, 10  # A gap longer than both is no running time.
 POINTS_OF_A_WAY = 10  # about
@@ -55,9 +52,9 @@ def run_comparison(
     firsts = [point_of(values, way, way.first_width).scenario for way in tried]
     with pool_for(firsts, POINTS_OF_A_WAY * counts.usual, workers) as pool:
         search = Search(bench := Bench(values, counts, tariff, pool), tried, request.quick)
-        search.run(limit := request.error or _usual_limit(search.always))
+        search.run(limit := request.error or usual_limit(search.always))
         elsewhere = _on_other_transport(search.leaders(limit)[0], bench)
-    advice = Advice(search, limit, elsewhere, tariff, request.hours, " m" if in_metres else "")
+    advice = Advice(search, limit, bool(request.error), elsewhere, tariff, request.hours, " m" if in_metres else "")
 
     summary = {
         "format": FORMAT,
@@ -84,13 +81,6 @@ def run_comparison(
     return summary, [*lines, ""], folder
 
 
-def _usual_limit(always: Point) -> float:
-    """A quarter above the error of sending everything, counting the part of it that a smoothed track cannot show."""
-    unseen = UNSEEN_ERROR if always.row["truth"] == "smoothed" else 0.0
-    total = USUAL_ALLOWANCE * math.hypot(always.error, unseen)
-    return math.sqrt(total**2 - unseen**2)
-
-
 def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
     if scenario.track.file is None:
         return steps * period
@@ -101,7 +91,7 @@ def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
 
 def _on_other_transport(best: Point, bench: Bench) -> Point:
     other = {"link.transport": "udp" if best.scenario.link.transport == "tcp" else "tcp"}
-    point = point_of(bench.values, Way(best.way.family, lambda _: best.settings | other), best.width)
+    point = point_of(bench.values, best.way._replace(settings=lambda _: best.settings | other), best.width)
     bench.measure([point], best.row["trials"] if best.is_random else 1)
     return point
 

@@ -15,10 +15,26 @@ from sensor_node.sources import open_source
 ALWAYS, PERIODIC, PAPER = "always, imm", "periodic, imm", "the paper's scheme"
 ALWAYS_COMPACT = "always, imm, compact"
 TRACKER, LAST_FIX = "tracker rule, imm", "tracker rule, last fix shown"
+AT_SENSOR, ACKNOWLEDGED = "filter on the sensor", "filter on the sensor, acknowledged"
+NO_FEEDBACK, THRESHOLD, ON_CHANGE = "no feedback, imm", "no feedback, threshold, imm", "on-change, imm"
+AS_GIVEN = "as given"
+_WORDS = {
+    ALWAYS: "send every sample",
+    ALWAYS_COMPACT: "send every sample in a compact message",
+    PERIODIC: "send at a fixed interval",
+    PAPER: "use the paper's scheme",
+    AT_SENSOR: "run the filter on the sensor",
+    ACKNOWLEDGED: "run the filter on the sensor, and resend what is not acknowledged",
+    NO_FEEDBACK: "use the paper's random trigger with no feedback",
+    THRESHOLD: "send each sample that strays beyond a radius, with no feedback",
+    ON_CHANGE: "use the paper's random trigger with feedback only after a send",
+    TRACKER: "use the trackers' rule of distance, turn, speed and interval",
+    AS_GIVEN: "use the scenario's own filter and trigger",
+}
 SAMPLES_FOR_SCALE = 20_000
 
 # A Kalman filter that trusts each fix wholly and learns no velocity: what a map that shows the last fix does.
-_HOLDING = {"filter.name": "clset-kf", "filter.r": 1e-3, "filter.q": np.diag([1e9, 1e9, 0.0, 0.0]).tolist()}
+_HOLDING = {"filter.name": "clset-kf", "filter.q": np.diag([1e9, 1e9, 0.0, 0.0]).tolist()}
 # A tracker's distance, turn and change of speed for each second of its interval. These proportions were among the best
 # of a random search on four real drives.
 _TRACKER_SHAPES = ((8, 3, 0.35), (0, 1, 0), (5, 2, 0.1), (0, 3, 0.5))
@@ -29,6 +45,10 @@ class Way(NamedTuple):
     settings: Callable[[float], Values]
     first_width: float = 1.0
     can_be_advised: bool = True
+
+    @property
+    def words(self) -> str:
+        return _WORDS[self.family]
 
 
 def ways(scenario: Scenario, in_metres: bool, quick: bool) -> Iterator[Way]:
@@ -53,26 +73,26 @@ def ways(scenario: Scenario, in_metres: bool, quick: bool) -> Iterator[Way]:
     def periodic(width: float) -> Values:
         return imm | {"trigger.kind": "periodic", "trigger.every": min(max(round(width), 2), MAX_SILENCE)}
 
-    yield Way(ALWAYS, lambda _: {"filter.name": "imm", "trigger.kind": "always"})
+    yield Way(ALWAYS, lambda _: {"filter.name": "imm", "trigger.kind": "always"}, can_be_advised=not compact)
     if compact:
         yield Way(ALWAYS_COMPACT, lambda _: imm | {"trigger.kind": "always"})
     yield Way(PERIODIC, periodic, 2.0)
     yield Way(PAPER, stochastic({"filter.name": "etvbf", "feedback.mode": "every-step"} | compact), roughness)
-    yield Way("no feedback, imm", stochastic(imm | {"feedback.mode": "none"}), roughness)
+    yield Way(NO_FEEDBACK, stochastic(imm | {"feedback.mode": "none"}), roughness)
     at_sensor = {"filter.name": "imm", "filter.at": "sensor"}
-    yield Way("filter on the sensor", threshold(at_sensor), roughness)
+    yield Way(AT_SENSOR, threshold(at_sensor), roughness)
     if is_lossy(scenario):
         acknowledged = at_sensor | {"delivery.acknowledge": True}
-        yield Way("filter on the sensor, acknowledged", threshold(acknowledged), roughness)
+        yield Way(ACKNOWLEDGED, threshold(acknowledged), roughness)
     if not quick:
-        yield Way("no feedback, threshold, imm", threshold(imm | {"feedback.mode": "none"}), roughness)
-        yield Way("on-change, imm", stochastic(imm | {"feedback.mode": "on-change"}), roughness)
+        yield Way(THRESHOLD, threshold(imm | {"feedback.mode": "none"}), roughness)
+        yield Way(ON_CHANGE, stochastic(imm | {"feedback.mode": "on-change"}), roughness)
     if in_metres:
         yield Way(LAST_FIX, tracker(_HOLDING | compact, distance=1, turn=0), 4 * roughness, can_be_advised=False)
         for distance, turn, speed in _TRACKER_SHAPES[: 1 if quick else None]:
             yield Way(TRACKER, tracker(imm, distance=distance, turn=turn, speed=speed, interval=1), 3 * period)
     if scenario.filter.name not in ("etvbf", "imm", "known-noise") or scenario.trigger.kind not in TRIGGERS:
-        yield Way("as given", lambda _: {"filter.name": scenario.filter.name} | compact | chosen_keys(scenario))
+        yield Way(AS_GIVEN, lambda _: {"filter.name": scenario.filter.name} | compact | chosen_keys(scenario))
 
 
 def chosen_keys(scenario: Scenario) -> Values:
