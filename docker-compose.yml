@@ -3,6 +3,7 @@
 # SCENARIO=city SPEED=50 docker compose up   a built-in scenario, or a TOML file in ./results
 # TRANSPORT=udp docker compose up            over UDP, which a scenario's link.transport may also ask for
 # SPEED=1 docker compose --profile watch up  with a live page at http://127.0.0.1:8050, until Ctrl-C
+# SCENARIO=radars docker compose --profile radars up     three stations, each with a link of its own
 x-service: &service
   image: localhost/etvbf
   pull_policy: never
@@ -11,6 +12,10 @@ x-service: &service
   working_dir: /results
   # Runs `etvbf COMMAND` when it is that service's turn, with tcp or udp in place of TRANSPORT.
   entrypoint: [python, -P, -m, scenarios.compose]
+
+x-station: &station
+  <<: *service
+  profiles: [radars]
 
 services:
   # Checks the settings, moves earlier results aside, and gives the others their turns.
@@ -32,7 +37,7 @@ services:
   estimator:
     <<: *service
     command: [estimator, .compose.toml, --bind, "TRANSPORT://*:5555", --publish, "tcp://*:5556",
-              --once, --timeout, "120", --max-sensors, "1", --out, .]
+              --once, --timeout, "120", --max-sensors, "32", --out, .]
 
   link:
     <<: *service
@@ -53,3 +58,34 @@ services:
     entrypoint: [etvbf]
     command: [watch, --connect, "tcp://estimator:5556", --bind, "0.0.0.0:8050"]
     ports: ["127.0.0.1:8050:8050"]
+
+  # The stations of the scenario `radars`. The plain sensor and link then end at once.
+  west:
+    <<: *station
+    command: [sensor, .compose.toml, --station, west, --connect, "TRANSPORT://west-link:5555",
+              --speed, "${SPEED:-10}", --timeout, "90", --out, .]
+
+  west-link:
+    <<: *station
+    command: [link, .compose.toml, --station, west, --bind, "TRANSPORT://*:5555",
+              --connect, "TRANSPORT://estimator:5555", --speed, "${SPEED:-10}", --once, --timeout, "120"]
+
+  south:
+    <<: *station
+    command: [sensor, .compose.toml, --station, south, --connect, "TRANSPORT://south-link:5555",
+              --speed, "${SPEED:-10}", --timeout, "90", --out, .]
+
+  south-link:
+    <<: *station
+    command: [link, .compose.toml, --station, south, --bind, "TRANSPORT://*:5555",
+              --connect, "TRANSPORT://estimator:5555", --speed, "${SPEED:-10}", --once, --timeout, "120"]
+
+  north:
+    <<: *station
+    command: [sensor, .compose.toml, --station, north, --connect, "TRANSPORT://north-link:5555",
+              --speed, "${SPEED:-10}", --timeout, "90", --out, .]
+
+  north-link:
+    <<: *station
+    command: [link, .compose.toml, --station, north, --bind, "TRANSPORT://*:5555",
+              --connect, "TRANSPORT://estimator:5555", --speed, "${SPEED:-10}", --once, --timeout, "120"]

@@ -61,6 +61,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the su
 sensors_option = click.option(
     "--sensors", type=click.IntRange(1, 20_000), default=1, metavar="N", help="Drive a fleet of N sensors."
 )
+station_option = single_option("--station", metavar="NAME", help="Which of the scenario's stations this is for.")
 publish_option = single_option(
     "--publish", metavar="ADDRESS", help="Offer the estimates on a PUB socket, as they come."
 )

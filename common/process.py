@@ -10,6 +10,8 @@ import resource
 import signal
 import socket
 import time
+from collections.abc import Iterator
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
@@ -77,6 +79,18 @@ class Warner:
             return
         logging.getLogger("etvbf").warning("%s%s", problem, f" (and {self._held} more problems)" if self._held else "")
         self._said_at, self._held = now, 0
+
+
+@contextlib.contextmanager
+def taking_turns(folder: Path) -> Iterator[None]:
+    """With other processes that write there, where the file system has locks."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with contextlib.suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def is_out_of_files(spare: int = 1) -> bool:

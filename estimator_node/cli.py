@@ -61,7 +61,8 @@ def estimator(
     """Run the estimator alone, for any number of sensors.
 
     Each sensor's hello brings its own model and trigger, so SCENARIO is optional. Only its `filter.*` and
-    `estimator.*` keys are used, and its model's size is compiled before the port opens.
+    `estimator.*` keys are used, and its model's size is compiled before the port opens. Stations are served
+    only if SCENARIO has them too.
     """
     from common.logs.writing import LogPolicy
     from common.settings.files import read_values, resolve

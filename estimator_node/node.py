@@ -15,7 +15,7 @@ from common.logs.folders import ESTIMATOR_FILES, node_folder
 from common.logs.writing import LogPolicy, NodeLog
 from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.keys import Scenario
-from common.settings.vehicle import build_model
+from common.settings.vehicle import build_model, target_model
 from common.terminal import showing
 from common.wire.baseline import cost_in_words, outage_in_words
 from common.wire.curve import Lock, estimator_lock
@@ -27,7 +27,9 @@ from estimator_node.factory import FilterFactory
 from estimator_node.log import EstimatorLog
 from estimator_node.server import Server
 from estimator_node.status import headline, status_view
+from estimator_node.targets import Targets
 from etvbf.errors import RunError
+from etvbf.filters.running import RunningFilter
 
 log = logging.getLogger("etvbf")
 
@@ -57,6 +59,7 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         factory = stack.enter_context(
             contextlib.closing(FilterFactory(scenario.filter, build_model(scenario.model).size))
         )
+        targets = _targets(scenario) if scenario.stations else None
         prepare_for(FILES_PER_SENSOR * capacity.sensors)
         context = new_context()
         stack.callback(context.destroy, linger=200)
@@ -80,7 +83,7 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         )
         files.flush()
         recorder = EstimatorLog(files, time.time() - time.monotonic(), offer)
-        estimator = Estimator(factory, scenario.estimator, recorder, capacity)
+        estimator = Estimator(factory, scenario.estimator, recorder, capacity, targets)
         log.info("listening on %s with the filter %s; logging to %s", address, scenario.filter.name, files.folder)
         show_status = stack.enter_context(
             showing(lambda: headline(estimator), lambda: status_view(estimator, launch.watch))
@@ -97,6 +100,14 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         Server(port, estimator).run(stop, chores)
         files.note("stopped", dropped=dict(estimator.dropped))
         return recorder.summary(estimator.dropped)
+
+
+def _targets(scenario: Scenario) -> Targets:
+    """Their filter is compiled now, before the port opens."""
+    running = RunningFilter(target_model(scenario, scenario.model.period), scenario.filter)
+    running.advance(running.blank * running.sensors)
+    running.expected()
+    return Targets(scenario, lambda model: RunningFilter(model, scenario.filter))
 
 
 def _within_file_limit(capacity: Capacity) -> Capacity:
@@ -135,7 +146,6 @@ def _offerer(publisher: Socket) -> Callable[[str, dict[str, Any]], None]:
     """A PUB socket never blocks: a slow subscriber misses estimates, and sees that from their steps."""
 
     def offer(name: str, estimate: dict[str, Any]) -> None:
-        name = name
         publisher.send_multipart([name.encode(), msgpack.packb({"sensor": name} | estimate)], NOW)
 
     return offer

@@ -45,7 +45,7 @@ def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite
     way = "UDP" if scenario.link.transport == "udp" else "ZeroMQ"
     click.echo(f"A sensor and an estimator, as two processes over {way}. The sensor sends only when its trigger fires.")
     with comparing(scenario) as comparison:
-        with watching(folder, has_steps=True, prints_steps=True) as show:
+        with watching(folder, has_steps=not scenario.stations, prints_steps=True) as show:
             is_whole = run_live(scenario, folder, DEMO_SPEED, watch=show, has_page=has_page)
         _report([folder], folder, None, as_json)
         if is_whole:
@@ -75,7 +75,8 @@ def run(
 ) -> None:
     """Run the sensor and the estimator live, as two processes.
 
-    A relay goes between them if SCENARIO impairs the link. Ctrl-C ends the run early, with its report.
+    A relay goes between them if SCENARIO impairs the link, and each station is a process of its own. Ctrl-C ends
+    the run early, with its report.
     """
     from common.settings.files import read_values, resolve
     from scenarios.engines.live import check_live, run_live
@@ -87,7 +88,7 @@ def run(
     if sys.stderr.isatty():
         length = f" for about {seconds:,.0f} s" if seconds else ""
         click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
-    with watching(folder, has_steps=sensors == 1 and detail == "full") as show:
+    with watching(folder, has_steps=sensors == 1 and detail == "full" and not settings.stations) as show:
         run_live(settings, folder, speed, sensors, publish, detail, show, has_page)
     _report([folder], folder, None, as_json)
 
@@ -97,6 +98,7 @@ def run(
 @commands.set_option
 @commands.address_option("--bind", "Where sensors connect.")
 @commands.address_option("--connect", "The estimator.")
+@commands.station_option
 @commands.speed_option
 @click.option("--once", is_flag=True, help="End when the sensors have gone.")
 @commands.wait_option
@@ -106,6 +108,7 @@ def link(
     overrides: tuple[str, ...],
     bind: str,
     connect: str,
+    station: str | None,
     speed: float,
     once: bool,
     timeout: float | None,
@@ -117,10 +120,13 @@ def link(
     """
     from common.process import Stop
     from common.settings.files import read_values, resolve
+    from common.settings.stations import index_of, seen_from
     from common.terminal import lines, showing
     from scenarios.engines.relay import Relay
 
     settings = resolve(read_values(scenario, overrides))
+    if settings.stations or station:
+        settings = seen_from(settings, index_of(settings, station))
     with Stop() as stop:
         relay = Relay(settings, bind, connect, speed)
         with showing(lambda: "status: " + "; ".join(relay.status()), lambda: lines(*relay.status())) as show:

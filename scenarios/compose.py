@@ -10,6 +10,7 @@ import shlex
 import signal
 import socket
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -21,11 +22,12 @@ from common.settings.files import read_values, resolve, to_toml
 from common.settings.keys import Scenario
 from etvbf.errors import RunError
 from scenarios.cli import etvbf
-from scenarios.engines.live import check_live
+from scenarios.engines.live import check_live, sensors_of, transport_for_all
 
 PORT = 5550
 WAIT_SECONDS = 120
-NODES, LAST = (b"estimator", b"link", b"sensor"), b"report"
+NODES, LAST = ("estimator", "link", "sensor"), b"report"
+NOT_NEEDED = b"not needed"  # as the plain sensor is where there are stations
 LINK_VARIABLES = {"LOSS": "link.loss", "DELAY": "link.delay", "JITTER": "link.jitter", "TRANSPORT": "link.transport"}
 OPEN_TO_ALL = 0o777  # The services' user must write here, and the host's user must be able to delete.
 SERVICE_USER = 1000
@@ -38,12 +40,19 @@ def service(arguments: tuple[str, ...]) -> None:
     if arguments[0] == "prepare":
         _conduct()
         return
+    station = arguments[arguments.index("--station") + 1] if "--station" in arguments else None
     with _connect() as conductor:
-        conductor.sendall(arguments[0].encode())
-        if transport := conductor.recv(16).decode():
-            sys.argv = [word.replace("TRANSPORT://", f"{transport}://") for word in sys.argv]
+        conductor.sendall(_role(arguments[0], station))
+        if (word := conductor.recv(16)) == NOT_NEEDED:
+            return
+        if word:
+            sys.argv = [argument.replace("TRANSPORT://", f"{word.decode()}://") for argument in sys.argv]
             run_command(etvbf, "etvbf")
     sys.exit(1)  # `prepare` has said why.
+
+
+def _role(command: str, station: str | None = None) -> bytes:
+    return (f"{command} {station}" if station else command).encode()
 
 
 def _connect() -> socket.socket:
@@ -56,16 +65,40 @@ def _connect() -> socket.socket:
 
 
 def _conduct() -> None:
-    with socket.create_server(("", PORT)) as server:
-        server.settimeout(WAIT_SECONDS)
-        guests = {guest.recv(64): guest for guest, _ in (server.accept() for _ in (*NODES, LAST))}
-    word = prepare_folder(Path(), dict(os.environ)).link.transport.encode()
+    server = socket.create_server(("", PORT))
+    server.settimeout(WAIT_SECONDS)
+    guests: dict[bytes, socket.socket] = {}
+
+    def wait_for(roles: list[bytes]) -> None:
+        while missing := [role.decode() for role in roles if role not in guests]:
+            try:
+                guest = server.accept()[0]
+            except TimeoutError:
+                raise RunError(f"no service came to be the {missing[0]}; stations need a --profile") from None
+            guests[guest.recv(64)] = guest
+
+    def dismiss_the_rest() -> None:
+        for role in guests.keys() - {*nodes, LAST}:
+            guests[role].sendall(NOT_NEEDED)
+        server.settimeout(None)
+        while True:
+            with server.accept()[0] as guest:
+                guest.recv(64)
+                guest.sendall(NOT_NEEDED)
+
+    wait_for([*map(_role, NODES), LAST])  # They are always there, and so end at once if the settings are bad.
+    scenario = prepare_folder(Path(), dict(os.environ))
     os.setgid(SERVICE_USER)
     os.setuid(SERVICE_USER)
-    for name in NODES:
-        guests[name].sendall(word)
-    for name in NODES:
-        guests[name].recv(1)
+    stations = list(sensors_of(scenario)) if len(scenario.stations) > 1 else [None]
+    nodes = [_role("estimator"), *(_role(command, station) for station in stations for command in ("link", "sensor"))]
+    wait_for(nodes)
+    threading.Thread(target=dismiss_the_rest, daemon=True).start()
+    word = transport_for_all(scenario).encode()
+    for role in nodes:
+        guests[role].sendall(word)
+    for role in nodes:
+        guests[role].recv(1)
     guests[LAST].sendall(word)
 
 

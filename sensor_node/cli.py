@@ -13,7 +13,10 @@ KEY_FILE = click.Path(dir_okay=False, path_type=Path)
 @click.command()
 @commands.scenario_options
 @commands.address_option("--connect", "The estimator, or a link in front of it.")
-@click.option("--name", help="This sensor's name.  [default: sensor, or the name of its key]")
+@click.option(
+    "--name", help="This sensor's name, or its station's target's.  [default: sensor, or the name of its key]"
+)
+@commands.station_option
 @commands.speed_option
 @commands.sensors_option
 @click.option(
@@ -35,6 +38,7 @@ def sensor(
     track: str | None,
     connect: str,
     name: str | None,
+    station: str | None,
     speed: float,
     sensors: int,
     timeout: float,
@@ -58,9 +62,13 @@ def sensor(
     from sensor_node.node import Launch, in_words, run_sensors
 
     keys = sensor_keys(key, estimator_key, checked_address(connect, is_bind=False))
-    name = name if name is not None else key.stem if key else "sensor"
-    launch = Launch(connect, name, speed, sensors, timeout, keys, out, LogPolicy(detail, log_size, log_keep))
-    summary = run_sensors(resolve(read_values(scenario, overrides, track)), launch)
+    settings = resolve(read_values(scenario, overrides, track))
+    if name is None and key and settings.stations:
+        name = key.stem.removesuffix(f".{station or settings.stations[0].name}")
+    elif name is None:
+        name = key.stem if key else "sensor"
+    launch = Launch(connect, name, station, speed, sensors, timeout, keys, out, LogPolicy(detail, log_size, log_keep))
+    summary = run_sensors(settings, launch)
     commands.finish(summary, in_words(summary), as_json)
 
 

@@ -4,7 +4,7 @@ import logging
 import math
 import selectors
 import time
-from typing import Any
+from typing import Any, Literal
 
 import zmq
 from msgspec.structs import replace
@@ -33,6 +33,10 @@ def over(scenario: Scenario, address: str) -> Scenario:
     transport = transport_of(address)
     if scenario.link.transport == "udp" != transport:
         log.warning("warning: the scenario is for UDP, but %s is not a udp:// address, so it will cost more", address)
+    return with_transport(scenario, transport)
+
+
+def with_transport(scenario: Scenario, transport: Literal["tcp", "udp"]) -> Scenario:
     return replace(scenario, link=replace(scenario.link, transport=transport))
 
 

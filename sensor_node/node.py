@@ -7,16 +7,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common.logs.folders import SENSOR_FILES, node_folder, write_text
+from common.logs.folders import SENSOR_FILES, new_folder, node_folder, write_text
 from common.logs.writing import FLUSH_SECONDS, FORMAT, LogPolicy, NodeLog
-from common.process import Stop, prepare_for, raise_file_limit
+from common.process import Stop, prepare_for, raise_file_limit, taking_turns
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
+from common.settings.stations import index_of, seen_from
 from common.terminal import showing
 from common.wire.curve import Keys
 from common.wire.traffic import Traffic
 from etvbf.errors import InputError, RunError
-from sensor_node.client import Client, over
+from sensor_node.client import Client, over, with_transport
 from sensor_node.fleet import Fleet
 from sensor_node.log import closing_facts, row_writer
 from sensor_node.sensor import Sensor
@@ -32,6 +33,7 @@ SET_UP_SECONDS = 0.0003  # for each sensor, before the first one starts
 class Launch(NamedTuple):
     address: str
     name: str
+    station: str | None
     speed: float
     sensors: int
     timeout: float
@@ -41,20 +43,20 @@ class Launch(NamedTuple):
 
 
 def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
-    scenario, count = over(scenario, launch.address), launch.sensors
+    index = index_of(scenario, launch.station) if scenario.stations or launch.station else None
+    own, count = over(scenario if index is None else seen_from(scenario, index), launch.address), launch.sensors
     if count > 1 and scenario.track.file == "-":
         raise InputError("--sensors: standard input feeds one sensor")
     if count > (room := (raise_file_limit() - 64) // FILES_PER_SENSOR):
         raise InputError(f"--sensors: the open-file limit leaves room for {room}; raise it with `ulimit -n`")
     stop = Stop()
-    sources = [open_source(scenario, trial, stop.wake) for trial in range(count)]
+    sources = [open_source(scenario, trial, stop.wake, index) for trial in range(count)]
     names = [launch.name] if count == 1 else [f"{launch.name}/{i + 1}" for i in range(count)]
-    sessions = [
-        describe(scenario, s, name, launch.speed, new_session_id()) for s, name in zip(sources, names, strict=True)
-    ]
+    sessions = [describe(own, s, name, launch.speed, new_session_id()) for s, name in zip(sources, names, strict=True)]
 
-    folder = node_folder(launch.out, "sensor", SENSOR_FILES)
-    write_text(folder / "scenario.toml", to_toml(scenario))
+    with taking_turns(out := new_folder(launch.out, "sensor")):  # Stations start at once, and may share it.
+        folder = node_folder(out, "sensor", SENSOR_FILES)
+        write_text(folder / "scenario.toml", to_toml(with_transport(scenario, own.link.transport)))
     with stop, contextlib.closing(NodeLog(folder, "sensor", launch.log)) as log:
         now = time.monotonic() + count * SET_UP_SECONDS
         # A fleet's steps are spread over the period, as those of separate devices would be.
@@ -63,12 +65,12 @@ def run_sensors(scenario: Scenario, launch: Launch) -> dict[str, Any]:
         records[0] = status.noting(records[0])
         sensors = [
             Sensor(
-                scenario,
+                own,
                 source,
                 session,
                 record,
                 trial=trial,
-                timeout=launch.timeout,
+                timeout=launch.timeout + (scenario.estimator.gather if scenario.stations else 0),
                 skip_pauses=True,
                 now=now + trial / count * spread,
             )

@@ -51,6 +51,8 @@ class Reporter:
         own, theirs = (None if path is None else Path(path) for path in (key, estimator_key))
         keys = sensor_keys(own, theirs, checked_address(address, is_bind=False))
         values = read_values(os.fspath(scenario or "paper"), track="-")
+        if values.keys() & {"stations", "model.f", "model.h"}:
+            raise InputError("scenario: a reporter sends positions, so it takes no stations and no nonlinear model")
         if period is not None:
             values["track.period"] = _number("period", period, 0.001, 3600, "seconds")
         settings = over(resolve(values), address)

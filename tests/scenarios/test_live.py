@@ -31,8 +31,7 @@ def undisturbed_run(folder, *arguments):
     ("transport", "mode"),
     [
         *(("tcp", mode) for mode in ("every-step", "on-change", "none")),
-        ("udp", "every-step"),
-        *(pytest.param("udp", mode, marks=pytest.mark.soak) for mode in ("on-change", "none")),
+        *(pytest.param("udp", mode, marks=pytest.mark.soak) for mode in ("every-step", "on-change", "none")),
     ],
 )
 def test_a_live_run_equals_the_simulation_of_its_seed(tmp_path, transport, mode):

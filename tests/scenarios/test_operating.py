@@ -32,7 +32,7 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(3, 20))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 20))])
 def test_either_node_can_be_killed_and_restarted(tmp_path, seed):
     transport = ("tcp", "udp")[seed // 2 % 2]
     rng, victim = random.Random(seed), ("estimator", "sensor")[seed % 2]
