@@ -96,15 +96,15 @@ def compare(
     scheduler: str | None = None,
 ) -> dict[str, Any]:
     """The cheapest way of sending for an error. `result["recommended"]["point"]` holds its settings."""
-    from scenarios.studies.compare.study import Request, run_comparison
+    from scenarios.studies.compare.study import Request, advise, run_comparison, summary_of_advice
 
     counts, values = _counts(trials, workers), _values(scenario, settings)
     asked = {"error": error, "quick": quick, "price": price, "hours": hours, "uplink": uplink}
-    request = checked(_plain(asked), Request)
-    with _folder(out) as folder:
-        summary, _, _ = run_comparison(
-            values, request, counts.trials, Workers(counts.workers, scheduler), folder, overwrite
-        )
+    request, cores = checked(_plain(asked), Request), Workers(counts.workers, scheduler)
+    if out is None:
+        summary = summary_of_advice(advise(values, request, counts.trials, cores))
+    else:
+        summary, _, _ = run_comparison(values, request, counts.trials, cores, Path(out), overwrite)
     return dict(_plain(summary))
 
 

@@ -5,6 +5,9 @@ import pytest
 from pytest import approx
 
 import scenarios
+from common.settings.files import resolve
+from scenarios.engines.virtual import run_in_memory
+from scenarios.results.scoring import figure, score
 from tests.support import etvbf, write_track
 
 
@@ -19,11 +22,13 @@ def drive(seed=3, steps=240):
 
 def compared(folder, *columns, settings=None, trials=1, **keywords):
     track = write_track(folder / "drive.csv", np.column_stack(columns).tolist())
-    return scenarios.compare("paper", {"track.file": track} | (settings or {}), trials, quick=True, **keywords)
+    return scenarios.compare(
+        "paper", {"track.file": track} | (settings or {}), trials, quick=True, workers=1, **keywords
+    )
 
 
 def test_the_recommended_scenario_gives_what_was_promised(tmp_path):
-    result = scenarios.compare("city", {"steps": 200}, 2, quick=True, price=0.5, hours=6, out=tmp_path)
+    result = scenarios.compare("city", {"steps": 200}, 2, quick=True, workers=1, price=0.5, hours=6, out=tmp_path)
     best, always = result["recommended"], result["points"][0]
     again = scenarios.simulate(tmp_path / "recommended.toml", trials=2)
     assert all(again[key] == best[key] for key in ("position_rmse", "wire_bytes", "saving", "worst_position_error"))
@@ -60,12 +65,13 @@ def test_it_searches_up_to_a_wide_limit_and_can_count_the_uplink_alone(tmp_path)
 def test_under_loss_the_choice_and_its_rival_are_confirmed_alike(tmp_path, monkeypatch):
     monkeypatch.setattr("scenarios.studies.compare.measuring.STEPS_FOR_EACH", 1)
     link = {"link.loss": 0.1, "link.burst": 3}
-    result = compared(tmp_path, *drive(steps=120), settings=link, trials=None, error=7, out=tmp_path / "out")
+    result = compared(tmp_path, *drive(steps=120), settings=link, trials=None, error=7)
     best, rival = result["recommended"], result["rival"]
     assert (best["trials"], rival["trials"]) == (20, 20)
     assert best["family"] != rival["family"]
-    points = scenarios.sweep(tmp_path / "out/recommended.toml", trials=1, vary={"seed": range(1, 21)})
-    assert sum(point["position_rmse"] <= 7 for point in points) >= 17
+    settings = best["point"] | link | {"track.file": str(tmp_path / "drive.csv")}
+    runs = [run_in_memory(resolve(settings | {"seed": seed}), 0) for seed in range(1, 21)]
+    assert sum(figure("position_rmse", score(run)) <= 7 for run in runs) >= 17
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 30))])

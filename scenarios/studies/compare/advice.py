@@ -17,6 +17,7 @@ YARDSTICKS = {
     LAST_FIX: "Today's trackers, which send after a distance and show the last fix",
     TRACKER: "The trackers' full rule (distance, turn, speed and interval), tuned, with imm at the estimator",
 }
+LADDER = "For other errors, these are the cheapest of the settings tried. With --error it searches there closely."
 RUNG = 0.75  # Each line of the ladder costs at most this share of the one above.
 FEWEST_RUNGS, MOST_RUNGS = 4, 8
 USUAL_ALLOWANCE = 1.25

@@ -15,7 +15,7 @@ from scenarios.results.pages.labels import of_figure, ran_on
 from scenarios.results.pages.page import Chart, Marked, Opening, Section, Table, render, saved_picture
 from scenarios.results.pages.style import DASHES, legend_below, log_scale, new_plot
 from scenarios.results.words import number
-from scenarios.studies.compare.advice import Advice, as_flags, money, percent
+from scenarios.studies.compare.advice import LADDER, Advice, as_flags, money, percent
 from scenarios.studies.compare.measuring import Point
 from scenarios.studies.compare.ways import ALWAYS, ALWAYS_COMPACT
 
@@ -50,7 +50,7 @@ def compare_page(advice: Advice, scenario: Scenario, folder: Path) -> str:
         Section("How to use it", [use]),
         Section("How sure it is", advice.sureness()),
         Section("Other ways", [advice.baseline(), *advice.others(), TERMS]),
-        Section("The cheapest way for other errors", unequal, tables=[_table(advice, advice.ladder())]),
+        Section("Other errors", [LADDER, *unequal], tables=[_table(advice, advice.ladder())]),
         Section("The best of each way, within the limit", tables=[_table(advice, list(_best_of_each(advice)))]),
         Section("Scenario", ["compare.csv holds every setting that was tried."], listing=to_toml(scenario)),
     ]
@@ -113,7 +113,7 @@ def _error_range(advice: Advice) -> tuple[float, float]:
 
 
 def _chart(advice: Advice) -> Any:
-    scales: dict[str, Any] = {"x_axis_type": "log", "y_axis_type": "log", "y_range": _error_range(advice)}
+    scales: dict[str, Any] = {"y_axis_type": "log", "y_range": _error_range(advice)}
     chart: Any = time_chart(*_axes(advice), height=560, **scales)
     dots = []
     for index, (family, points) in enumerate(_curves(advice).items()):
@@ -125,11 +125,12 @@ def _chart(advice: Advice) -> Any:
     chart.scatter(*_places([advice.search.always]), marker="square", size=9, color="black", legend_label="every sample")
     costs = _places(advice.search.points)[0]
     limit = {"color": "black", "line_dash": "dashed", "legend_label": f"limit, {advice.length(advice.limit)}"}
-    chart.line([min(costs), max(costs)], [advice.limit] * 2, **limit)
+    chart.line([0, max(costs)], [advice.limit] * 2, **limit)
     ring = {"size": 20, "fill_color": None, "line_color": "black", "line_width": 2, "legend_label": "the choice"}
     chart.scatter(*_places([advice.best]), **ring)
     chart.add_tools(HoverTool(renderers=dots, tooltips=[("MB", "@x"), ("error", "@y"), ("", "@flags")], visible=False))
-    chart.axis.formatter = LogTickFormatter(min_exponent=9)  # Plain numbers.
+    chart.x_range.start = 0
+    chart.yaxis.formatter = LogTickFormatter(min_exponent=9)  # Plain numbers.
     return chart
 
 
@@ -142,7 +143,7 @@ def _figure(advice: Advice) -> Figure:
     axes.axhline(advice.limit, color="black", linewidth=0.8, label=f"limit, {advice.length(advice.limit)}")
     axes.plot(*_places([advice.best]), "o", markersize=13, markerfacecolor="none", color="black", label="the choice")
     axes.set_ylim(*_error_range(advice))
-    log_scale(axes, "x")
+    axes.set_xlim(left=0)
     log_scale(axes, "y")
     legend_below(figure, 2)
     return figure

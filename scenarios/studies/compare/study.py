@@ -11,13 +11,14 @@ from common.logs.writing import FORMAT
 from common.settings.files import Values, resolve, to_toml
 from common.settings.keys import Scenario
 from etvbf.checking import Positive, Section
+from etvbf.errors import InputError
 from scenarios.engines.virtual import Trial
 from scenarios.engines.workers import Workers, pool_for
 from scenarios.results.reference import reference_of
 from scenarios.results.report import write_summary
 from scenarios.results.scoring import has_own_model
 from scenarios.results.tables import tidy_row, write_csv
-from scenarios.studies.compare.advice import Advice, as_flags, usual_limit
+from scenarios.studies.compare.advice import LADDER, Advice, as_flags, usual_limit
 from scenarios.studies.compare.measuring import Bench, Point, Tariff, Trials, point_of
 from scenarios.studies.compare.page import compare_page
 from scenarios.studies.compare.search import Search
@@ -41,44 +42,59 @@ class Request(Section, frozen=True):
 def run_comparison(
     values: Values, request: Request, trials: int | None, workers: Workers, out: Path | None, overwrite: bool
 ) -> tuple[dict[str, Any], list[str], Path]:
-    scenario = resolve(values)
+    scenario = _comparable(values)
+    folder = results_folder(out, "compare", overwrite)
+    advice = advise(values, request, trials, workers)
+    _write(folder, scenario, advice)
+    write_summary(folder, summary := summary_of_advice(advice))
+    lines = [
+        *advice.lines(),
+        f"The recommended scenario, for both nodes, is {folder / 'recommended.toml'}",
+        "",
+        LADDER,
+        *(f"  {advice.outcome(point)}: {as_flags(point)}" for point in advice.ladder()),
+    ]
+    return summary, [*lines, ""], folder
+
+
+def advise(values: Values, request: Request, trials: int | None, workers: Workers) -> Advice:
+    scenario = _comparable(values)
     first = Trial(scenario, 0)
     steps, in_metres = first.source.last_step or 1, not has_own_model(first.session)
     counts, tried = Trials.suiting(scenario, steps, trials), list(ways(scenario, in_metres, request.quick))
     running = _running_seconds(scenario, steps, first.source.period)
     tariff = Tariff(request.uplink, DAYS_A_MONTH * request.hours * 3600 / running, request.price)
-    folder = results_folder(out, "compare", overwrite)
 
     firsts = [point_of(values, way, way.first_width).scenario for way in tried]
     with pool_for(firsts, POINTS_OF_A_WAY * counts.usual, workers) as pool:
         search = Search(bench := Bench(values, counts, tariff, pool), tried, request.quick)
         search.run(limit := request.error or usual_limit(search.always))
         elsewhere = _on_other_transport(search.leaders(limit)[0], bench)
-    advice = Advice(search, limit, bool(request.error), elsewhere, tariff, request.hours, " m" if in_metres else "")
+    return Advice(search, limit, bool(request.error), elsewhere, tariff, request.hours, " m" if in_metres else "")
 
-    summary = {
+
+def summary_of_advice(advice: Advice) -> dict[str, Any]:
+    return {
         "format": FORMAT,
-        "truth": search.always.row["truth"],
-        "error": limit,
+        "truth": advice.best.row["truth"],
+        "error": advice.limit,
         "advice": advice.lines(),
-        "counted": "uplink" if request.uplink else "both ways",
-        "hours": request.hours,
-        "price": request.price,
+        "counted": "uplink" if advice.tariff.uplink_only else "both ways",
+        "hours": advice.hours,
+        "price": advice.tariff.price,
         "recommended": advice.best.row,
         "rival": advice.rival and advice.rival.row,
-        "other_transport": elsewhere.row,
-        "points": [point.row for point in search.points],
+        "other_transport": advice.elsewhere.row,
+        "points": [point.row for point in advice.search.points],
     }
-    _write(folder, scenario, advice, steps)
-    write_summary(folder, summary)
-    lines = [
-        *advice.lines(),
-        f"The recommended scenario, for both nodes, is {folder / 'recommended.toml'}",
-        "",
-        "The cheapest way for other errors:",
-        *(f"  {advice.outcome(point)}: {as_flags(point)}" for point in advice.ladder()),
-    ]
-    return summary, [*lines, ""], folder
+
+
+def _comparable(values: Values) -> Scenario:
+    """Finds bad input before any folder is made."""
+    if values.get("stations"):
+        raise InputError("stations: compare advises on one sensor; to try settings with stations, use `etvbf sweep`")
+    Trial(scenario := resolve(values), 0)
+    return scenario
 
 
 def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
@@ -96,7 +112,7 @@ def _on_other_transport(best: Point, bench: Bench) -> Point:
     return point
 
 
-def _write(folder: Path, scenario: Scenario, advice: Advice, steps: int) -> None:
+def _write(folder: Path, scenario: Scenario, advice: Advice) -> None:
     write_text(folder / "scenario.toml", to_toml(scenario))
     write_text(folder / "recommended.toml", to_toml(advice.best.scenario))
     rows = (
@@ -105,7 +121,7 @@ def _write(folder: Path, scenario: Scenario, advice: Advice, steps: int) -> None
     )
     write_csv(folder / "compare.csv", rows)
     if advice.best.row["truth"] == "smoothed":
-        _write_smoothed(folder / "smoothed.csv", scenario, steps)
+        _write_smoothed(folder / "smoothed.csv", scenario, advice.best.row["steps"])
     write_text(folder / "report.html", compare_page(advice, scenario, folder))
 
 

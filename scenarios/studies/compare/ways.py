@@ -14,7 +14,7 @@ from sensor_node.sources import open_source
 
 ALWAYS, PERIODIC, PAPER = "always, imm", "periodic, imm", "the paper's scheme"
 ALWAYS_COMPACT = "always, imm, compact"
-TRACKER, LAST_FIX = "tracker rule, imm", "tracker rule, last fix shown"
+TRACKER, LAST_FIX = "tracker rule, imm", "last fix shown"
 AT_SENSOR, ACKNOWLEDGED = "filter on the sensor", "filter on the sensor, acknowledged"
 NO_FEEDBACK, THRESHOLD, ON_CHANGE = "no feedback, imm", "no feedback, threshold, imm", "on-change, imm"
 AS_GIVEN = "as given"
