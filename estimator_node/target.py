@@ -16,7 +16,7 @@ from common.viewpoint import Viewpoint
 from common.wire.messages import GRACE, Measurement, NoFix, PeerError, Session
 from estimator_node.history import History
 from estimator_node.timeline import FARTHEST_AHEAD, Published, Timeline
-from etvbf.accuracy import radius
+from etvbf.accuracy import Unseen, radius
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from etvbf.filters.running import RunningFilter
 
@@ -35,6 +35,7 @@ class Target:
         self.closed = session.first_step - 1
         self.deadline = math.inf
         self._first_due = first_due
+        self._unseen = Unseen(session.error_shared).variance
         self._history = History(running, session.first_step, settings.replay_window)
         self._told: dict[int, list[Told]] = {}
         self._nothing: list[Told] = [(BLANK, running.blank)] * running.sensors
@@ -111,7 +112,9 @@ class Target:
         self._told.pop(self.oldest - 1, None)
         n, numbers = len(self.session.F), self.filter.estimate.tolist()
         kind = next((kind for kind in (MEASUREMENT, SILENCE) if kind in kinds), BLANK)
-        accuracy = radius(numbers[n], numbers[n + 1], numbers[2 * n + 1]) if self.session.has_position else math.nan
+        accuracy = math.nan
+        if self.session.has_position:
+            accuracy = radius(numbers[n] + self._unseen, numbers[n + 1], numbers[2 * n + 1] + self._unseen)
         no_noise = [math.nan] * len(self.session.H) ** 2  # Each station has its own.
         estimate = [*numbers[: n + n * n], *no_noise, numbers[-1]]
         self.published_out.append(Published(step, kind, estimate, self.filter.weights.tolist(), due, accuracy))

@@ -121,6 +121,7 @@ class Targets:
             first_step=first.first_step,
             last_step=first.last_step,
             start_time=first.start_time,
+            shared_error=first.shared_error,
         )
         first_due = now + LEAD_SECONDS + 4 * max(_facts(hello).round_trip for hello in hellos)
         return Target(session, self._make_filter(model), self._scenario.estimator, None if in_mid_run else first_due)

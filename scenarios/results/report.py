@@ -10,6 +10,7 @@ import numpy as np
 
 from common.logs.folders import write_text, writing
 from common.logs.reading import RunLog, SessionLog, read_run
+from common.schemes import is_at_sensor
 from common.wire.baseline import ENDINGS_WITH_BYE
 from etvbf.filters.base import BLANK, MEASUREMENT
 from etvbf.geo import to_degrees
@@ -61,11 +62,17 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
         "notes": sensor.get("notes", []),
         "dropped": dict(dropped),
         "unfinished": sum(log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in logs if log.accounts),
-        "filter": run.estimator["filter"]["name"] if run.estimator else None,
+        "filter": _filter_that_ran(run),
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
         "trimmed": not first.is_whole,
         "damaged_lines": run.damaged_lines,
     }
+
+
+def _filter_that_ran(run: RunLog) -> str | None:
+    if any(is_at_sensor(account.baseline.session) for account in run.sessions[0].accounts):
+        return run.scenario.filter.name if run.scenario else None
+    return run.estimator["filter"]["name"] if run.estimator else None
 
 
 def _map_track(log: SessionLog) -> MapTrack:

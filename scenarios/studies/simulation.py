@@ -31,5 +31,5 @@ def simulate(
     summary |= {"skipped": first.source.skipped(), "notes": first.source.notes()}
     summary["hint"] = hint(summary, folder / "scenario.toml", scenario)
     write_summary(folder, summary)
-    write_text(folder / "report.html", summary_page(summary, to_toml(scenario)))
+    write_text(folder / "report.html", summary_page(summary, scenario))
     return summary, folder

@@ -21,6 +21,11 @@ from etvbf.tracks.station_logs import StationLog, read_station_log
 from sensor_node.sources.base import NOTHING, Sample, Source
 from sensor_node.sources.simulated import Trajectories
 
+NO_SHARED_ERROR = (
+    "The stated accuracy leaves out errors that last, such as a station's bias, and so is likely too small. "
+    "To add them, set model.shared_error to their size in metres."
+)
+
 
 class SimulatedStation(Source):
     """Every station works out the same drive from the seed, and adds noise of its own."""
@@ -68,6 +73,7 @@ class RecordedStation(Source):
         self.viewpoint = Viewpoint(self.model, index)
         self.period, self.start_time = log.period, log.start_time
         self.last_step = min(log.last_step, scenario.steps or log.last_step)
+        self._cautions = [NO_SHARED_ERROR] if scenario.model.shared_error is None else []
         self._own, self._unknown = log.stations[names[index]], [math.nan] * (len(self.model.F) - 2)
 
     def _started_from_data(self, model: Model, scenario: Scenario) -> Model:
@@ -90,4 +96,4 @@ class RecordedStation(Source):
         return self._log.skipped
 
     def notes(self) -> list[str]:
-        return self._log.notes
+        return self._log.notes + self._cautions
