@@ -11,6 +11,8 @@ import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
+from etvbf.limits import MAX_STATIONS
+
 MOST_VEHICLES = 20_000
 # A browser's time goes with the points that it draws, so a larger fleet has shorter trails.
 TRAIL_POINTS, SHORTEST_TRAIL, LONGEST_TRAIL = 12_000, 2, 600
@@ -23,6 +25,7 @@ _EDGE_OF_MAP = 85.05  # degrees of latitude
 
 Number = Annotated[float, Meta(ge=-1e100, le=1e100)]  # The bounds keep out NaN and infinity.
 Size = Annotated[float, Meta(ge=0, le=1e100)]
+Name = Annotated[str, Meta(min_length=1, max_length=256)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=256)]
 
 
@@ -43,10 +46,15 @@ def total_of(many: Iterable[Totals]) -> Totals:
     return Totals(*map(sum, zip(*map(astuple, many), strict=True)))
 
 
+class Station(Struct, frozen=True):
+    name: Name
+    at: tuple[Number, Number]
+
+
 class Estimate(Struct, frozen=True):
     """A message on the PUB socket. An estimator of release 0.1 gives only the fields up to `longitude`."""
 
-    sensor: Annotated[str, Meta(min_length=1, max_length=256)]
+    sensor: Name
     step: int
     evidence: Annotated[str, Meta(max_length=32)]
     x: Numbers
@@ -60,6 +68,7 @@ class Estimate(Struct, frozen=True):
     heading: Number | None = None
     fix_time: Annotated[float, Meta(ge=-1e10, le=1e11)] | None = None
     totals: Totals | None = None
+    stations: Annotated[tuple[Station, ...], Meta(max_length=MAX_STATIONS)] = ()
 
     @property
     def is_on_earth(self) -> bool:
@@ -79,6 +88,7 @@ class Vehicle:
     sent_at: float = -math.inf
     trail: deque[Point] = field(default_factory=deque)
     radius: float | None = None  # the accuracy, in the units of the map
+    stations: tuple[Station, ...] = ()
     current: Totals | None = None
     earlier: Totals | None = None  # of its sessions before this one
 
@@ -90,7 +100,8 @@ class Vehicle:
         # An estimator that has been restarted counts from nothing again, though the session goes on.
         if is_new_life or (estimate.totals and self.current and estimate.totals.received < self.current.received):
             self.earlier, self.current = self.totals, None
-        self.current = estimate.totals or self.current
+        if estimate.totals:
+            self.current, self.stations = estimate.totals, estimate.stations
 
         x, y, stretch = _on_map(estimate)
         if estimate.is_on_earth and self.trail:  # A trail goes the short way over the 180th meridian.

@@ -3,6 +3,8 @@
 import heapq
 import itertools
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -77,7 +79,17 @@ def _layers(vehicles: list[Vehicle], trail_length: int, wish: Wish, now: float) 
         "flashes": _places([vehicle for vehicle in vehicles if vehicle.sent_at > wish.since]),
         "names": _places(named) | {"name": [vehicle.latest.sensor for vehicle in named]},
         "chosen": _places(chosen),
+        "stations": _stations(vehicle for vehicle in named if not vehicle.latest.is_on_earth),
     }
+
+
+def _stations(targets: Iterable[Vehicle]) -> Columns:
+    """Their places are in the metres of the plane. Those that share a place share a label."""
+    names_at: dict[tuple[float, float], set[str]] = defaultdict(set)
+    for station in (station for target in targets for station in target.stations):
+        names_at[station.at].add(station.name)
+    names = [", ".join(sorted(names)) for names in names_at.values()]
+    return {"x": [x for x, _ in names_at], "y": [y for _, y in names_at], "name": names}
 
 
 def _places(vehicles: list[Vehicle]) -> Columns:

@@ -54,9 +54,13 @@ def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:
     chart.scatter(source=sources["flashes"], size=17, color=RED, fill_color=None)
     chart.scatter(source=sources["vehicles"], size=8, color="colour", line_color="white")
     chart.scatter(source=sources["chosen"], size=24, color="black", fill_color=None, line_width=2)
-    chart.text(text="name", source=sources["names"], x_offset=10, y_offset=-6, text_font_size="12px", color=GREY)
+    stations = chart.scatter(source=sources["stations"], marker="triangle", size=12, color="black")
+    for named in ("names", "stations"):
+        chart.text(text="name", source=sources[named], x_offset=10, y_offset=-6, text_font_size="12px", color=GREY)
     # The view follows the trails, and not the circles, which grow without end when a vehicle is lost.
-    chart.x_range, chart.y_range = (DataRange1d(renderers=[trails], range_padding=0.25, default_span=200) for _ in "xy")
+    chart.x_range, chart.y_range = (
+        DataRange1d(renderers=[trails, stations], range_padding=0.25, default_span=200) for _ in "xy"
+    )
     chart.legend.ncols = 3
     chart.toolbar.active_drag, chart.toolbar.active_scroll = chart.select_one(PanTool), chart.select_one(WheelZoomTool)
 

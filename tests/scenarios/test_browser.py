@@ -158,7 +158,8 @@ def test_a_report_zooms_offline_and_a_name_stays_text(visit, tmp_path):
     "command",
     [
         ["simulate"],
-        ["simulate", "--trials", 5],
+        ["simulate", "radars"],
+        ["simulate", "radars", "--trials", 5],
         ["run", "--sensors", 3, "--speed", 50],
         ["experiment", "latency", "--trials", 2],
         ["compare", "--quick"],

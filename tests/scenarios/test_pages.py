@@ -1,6 +1,7 @@
 """What the pages say. test_browser.py sees how they behave."""
 
 import html
+import math
 import re
 from html.parser import HTMLParser
 
@@ -56,6 +57,14 @@ def test_each_sensor_of_a_mixed_fleet_is_shown_with_its_own_settings(tmp_path):
     assert "y = 0.25" not in page
 
 
+def test_each_station_has_a_row_with_its_noise(tmp_path):
+    (distance, _), (_, bearing) = simulated_in(tmp_path, name="radars")["stations"]["south"]["R"]
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f">{math.sqrt(distance):.3g} m and {math.degrees(math.sqrt(bearing)):.3g}°</td>" in page
+    assert "Noise in bearing" in page
+    assert said(tmp_path).startswith("3 stations sent")
+
+
 def test_latency_leads_with_what_a_user_holds_and_explains_the_error_that_falls(tmp_path):
     grid = grid_of(["link.delay=0.1,3"])._replace(subject=EXPERIMENTS["latency"].grid.subject)
     (quick, slow), _ = sweep({"trigger.y": 0.0005, "link.jitter": 0.4}, grid, 10, Workers(1), tmp_path, False)
@@ -78,6 +87,8 @@ def test_a_sweep_does_not_pass_chance_off_as_a_difference(tmp_path):
         ("estimator.replay", False, "late packets dropped"),
         ("filter.at", "sensor", "the filter on the sensor"),
         ("stations.west.y", 0.5, "trigger sensitivity y of station west 0.5"),
+        ("stations.west.link.loss", 0.5, "packet loss of station west 50%"),
+        ("stations.west.enabled", False, "station west off"),
         ("filter.options.gain", [1, 2], "setting filter.options.gain [1, 2]"),
     ],
 )

@@ -77,6 +77,12 @@ def test_bytes_add_up_over_sessions_and_restarts_of_the_estimator():
     assert shown["detail"]["Traffic, both ways"] == "0.3 kB"
 
 
+def test_stations_stay_on_the_map_between_the_messages_that_name_them():
+    stations = [{"name": name, "at": [5, 7]} for name in ("upper", "lower")]
+    fleet = fleet_of(message(step=1, stations=stations, **totals(1, 1, 1)), message(step=2))
+    assert frame(fleet, Wish(), 1)["maps"]["plane"]["stations"] == {"x": [5], "y": [7], "name": ["lower, upper"]}
+
+
 def test_missed_steps_are_counted():
     assert fleet_of(message(step=5), message(step=9), message(step=1)).counts == {"missed": 3}
 

@@ -58,12 +58,17 @@ def _spreads(summaries: Sequence[dict[str, Any]], own_model: bool) -> Iterator[C
             yield Chart(plot, f"{quantity.words.capitalize()}, sensor by sensor", quantity.meaning)
 
 
+def _ending(log: SessionLog) -> str:
+    endings = {own.accounts[-1].facts["how"] for own in log.stations or [log] if own.accounts}
+    return ", ".join(sorted(endings)) or "–"
+
+
 def fleet_table(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]], own_model: bool) -> Section:
     quantities = {name: labels.of_figure(name, own_model) for name in FIGURES}
     rows = [
         [
             log.session.name,
-            log.accounts[-1].facts["how"] if log.accounts else "–",
+            _ending(log),
             *(quantity.amount(summary[name]) for name, quantity in quantities.items()),
             *(number(summary[name]) for name in COUNTS),
         ]

@@ -28,7 +28,9 @@ class Quantity(NamedTuple):
         """With its unit."""
         if value is None or value != value:
             return number(None)
-        return number(self.scaled(value)) + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
+        # A tenth of a percent is fine enough, and adding zero turns −0 into 0.
+        scaled = round(self.scaled(value), 1) + 0.0 if self.unit == "%" else self.scaled(value)
+        return number(scaled) + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
 
 
 _KEYS = {
@@ -87,6 +89,7 @@ _CHOICES: dict[str, dict[str, str]] = {
     "estimator.mixture": {"true": "losses allowed for", "false": "losses taken for silences"},
     "feedback.mode": {"every-step": "feedback at every step", "on-change": "feedback on change", "none": "no feedback"},
     "filter.at": {"estimator": "the filter at the estimator", "sensor": "the filter on the sensor"},
+    "enabled": {"true": "on", "false": "off"},
     "link.transport": {"tcp": "TCP", "udp": "UDP"},
     "delivery.compact": {"true": "compact messages", "false": "plain messages"},
     "delivery.acknowledge": {"true": "lost messages sent again", "false": "no resending"},
@@ -95,6 +98,7 @@ _CHOICE_TITLES = {
     "estimator.replay": "treatment of late packets",
     "estimator.mixture": "treatment of lost packets",
     "filter.at": "place of the filter",
+    "enabled": "use",
     "link.transport": "transport",
     "delivery.compact": "form of the messages",
     "delivery.acknowledge": "resending",
@@ -131,10 +135,20 @@ _FIGURES = {
 
 def of_key(key: str) -> Quantity:
     """A key with no words here, such as an option of a user's own filter, stands for itself."""
-    if station := re.fullmatch(r"stations\.(.+)\.(\w+)", key):
-        own = of_key(_STATION_KEYS[station[2]]) if station[2] in _STATION_KEYS else Quantity(station[2])
-        return own._replace(words=f"{own.words} of station {station[1]}")
+    if (station := _of_station(key)) is not None:
+        own = of_key(station[1]) if station[1] in _KEYS | _CHOICES else Quantity(station[1])
+        return own._replace(words=f"{own.words} of station {station[0]}")
     return _KEYS.get(key) or Quantity(_CHOICE_TITLES.get(key, f"setting {key}"))
+
+
+def _of_station(key: str) -> tuple[str, str] | None:
+    """The station that a key is of, and the scenario's key that means the same."""
+    parts = re.fullmatch(r"stations\.(.+?)\.((?:link|trigger)\..+|\w+)", key)
+    return (parts[1], _STATION_KEYS.get(parts[2], parts[2])) if parts else None
+
+
+def has_own_units(scenario: Scenario) -> bool:
+    return scenario.model.F is not None or scenario.model.f not in (None, "turn")
 
 
 def of_figure(name: str, own_model: bool = False) -> Quantity:
@@ -150,13 +164,17 @@ def of_figure(name: str, own_model: bool = False) -> Quantity:
 def value_in_words(key: str, value: Any) -> str:
     """Under a heading that names the key."""
     if type(value) not in (int, float):
-        return _CHOICES.get(key, {}).get(label(value), label(value))
+        return _CHOICES.get((_of_station(key) or ("", key))[1], {}).get(label(value), label(value))
     quantity = of_key(key)
-    return f"{quantity.scaled(value):,.10g}" + ("%" if quantity.unit == "%" else f" {quantity.unit}".rstrip())
+    return f"{quantity.scaled(value):,.{len(str(int(abs(value)))) + 5}g}" + (
+        "%" if quantity.unit == "%" else f" {quantity.unit}".rstrip()
+    )
 
 
 def setting_in_words(key: str, value: Any) -> str:
     """For a legend or a sentence, such as "one-way delay 0.5 s" or "late packets dropped"."""
+    if (station := _of_station(key)) and station[1] == "enabled":
+        return f"station {station[0]} {value_in_words(key, value)}"
     return _CHOICES.get(key, {}).get(label(value)) or f"{of_key(key).words} {value_in_words(key, value)}"
 
 
@@ -175,7 +193,7 @@ def _described(scenario: Scenario) -> dict[str, str]:
         "Run on": _vehicle(scenario),
         "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
         "Trigger": _trigger(scenario),
-        "Feedback": scenario.feedback.mode.replace("-", " "),
+        "Feedback": _feedback(scenario),
         "Link": f"{scenario.link.transport.upper()}, {impairments_in_words(scenario)}",
     }
 
@@ -185,15 +203,17 @@ def _vehicle(scenario: Scenario) -> str:
         return "fixes from standard input" if file == "-" else f"the recorded track {PurePath(file).name}"
     if scenario.vehicle.kind == "city":
         return "a simulated city drive"
-    return "a simulated vehicle" if scenario.model.F is None else "a simulation of your own model"
+    return "a simulation of your own model" if has_own_units(scenario) else "a simulated vehicle"
 
 
 def _trigger(scenario: Scenario) -> str:
     trigger = scenario.trigger
+    if any(station.trigger or station.y is not None for station in scenario.stations):
+        return "each station's own"
     if trigger.rate:
         return f"{trigger.kind}, aiming to send {trigger.rate:.0%}"
     details = {
-        "stochastic": f"stochastic, y = {label(trigger.y)}",
+        "stochastic": f"stochastic, y = {value_in_words('trigger.y', trigger.y)}",
         "threshold": f"threshold, radius {trigger.radius:g}",
         "periodic": f"every {trigger.every} steps",
         "tracker": "tracker: by distance, turn and time",
@@ -202,7 +222,14 @@ def _trigger(scenario: Scenario) -> str:
     return details.get(trigger.kind, trigger.kind)
 
 
+def _feedback(scenario: Scenario) -> str:
+    needs_none = scenario.filter.at == "sensor" or scenario.trigger.kind in ("always", "periodic", "tracker")
+    return "none" if needs_none else scenario.feedback.mode.replace("-", " ")
+
+
 def impairments_in_words(scenario: Scenario) -> str:
+    if any(station.link for station in scenario.stations):
+        return "each station's own"
     if is_perfect(scenario.link):
         return "no added loss or delay"
     up, down = impairments(scenario.link)

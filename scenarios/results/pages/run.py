@@ -17,9 +17,10 @@ from etvbf.models.linear import TrueNoise
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import Marked, Opening, Section, Table, render
 from scenarios.results.scoring import has_own_model
-from scenarios.results.words import cautions_on_error, number, summary_in_words, waiting_matters
+from scenarios.results.words import cautions_on_error, noise_in_words, number, summary_in_words, waiting_matters
 
 LIVES_PLOTTED = 4
+POOR_COVERAGE = 0.8
 BYTES = (
     "The payload is the messages themselves. Framing is what ZeroMQ or the datagram adds to each, and the wire adds "
     "packet headers and acknowledgements. The baseline is what sending every sample with no feedback would cost."
@@ -36,7 +37,7 @@ def summary_page(summary: dict[str, Any], scenario: Scenario | str) -> str:
         scenario = msgspec.toml.decode(scenario, type=Scenario)
     opening = _opening(summary, labels.ran_on(scenario) | {"Trials": f"{summary['trials']:,}"})
     note = Section(paragraphs=["For a map and plots, simulate one trial, without --trials."])
-    sections = [note, *_details(summary, opening), Section("Scenario", listing=to_toml(scenario))]
+    sections = [note, *_stations(summary), *_details(summary, opening), Section("Scenario", listing=to_toml(scenario))]
     return render("etvbf simulation", sections, opening)
 
 
@@ -53,9 +54,10 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
     settings = [_settings(log, scenarios[log.scenario_file], summary) for log in run.sessions]
     opening, fleet = _opening(summary, labels.shared(settings)), (run.sessions, summaries, summary["own_model"])
 
-    sections = [fleet_plots(*fleet)] if len(names) > 1 else []
+    sections = [*_stations(summary), *([fleet_plots(*fleet)] if len(names) > 1 else [])]
     for log in lives[-LIVES_PLOTTED:]:
-        heading = f"Sensor “{log.session.name}”" + (f", session {log.session.id}" if len(lives) > 1 else "")
+        heading = f"{'Target' if log.stations else 'Sensor'} “{log.session.name}”"
+        heading += f", session {log.session.id}" if len(lives) > 1 else ""
         own = [f"{k}: {v}." for k, v in _settings(log, log.scenario, summary).items() if v != opening.ran_on.get(k)]
         sections.append(_session(heading, " ".join(own), log, _true_noise(log, log.scenario)))
     sections += _details(summary, opening)
@@ -69,8 +71,9 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
 def _session(heading: str, settings: str, log: SessionLog, noise: TrueNoise | None) -> Section:
     from scenarios.results.pages.charts import HOW_TO_ZOOM
     from scenarios.results.pages.session_plots import MOST_POINTS, SessionPlots
+    from scenarios.results.pages.target_plots import TargetPlots
 
-    charts = list(SessionPlots(log, noise, has_own_model(log.session)).charts())
+    charts = list((TargetPlots if log.stations else SessionPlots)(log, noise, has_own_model(log.session)).charts())
     is_thinned = max(len(log.samples.step), len(log.estimates.step)) >= MOST_POINTS
     help_ = HOW_TO_ZOOM + (
         f" Each curve is thinned to {MOST_POINTS:,} points; the logs have all." if is_thinned else ""
@@ -85,7 +88,7 @@ def _opening(summary: dict[str, Any], ran_on: dict[str, str]) -> Opening:
         answer=[_cost(summary), _error(summary)],
         ran_on=ran_on | steps,
         highlights=dict(_highlights(summary)),
-        cautions=list(filter(None, [*cautions_on_error(summary), summary.get("hint")])),
+        cautions=list(filter(None, [*cautions_on_error(summary), _overconfidence(summary), summary.get("hint")])),
         alarm=outage_in_words(summary["unserved"]) if summary["unserved"] else "",
     )
 
@@ -93,7 +96,8 @@ def _opening(summary: dict[str, Any], ran_on: dict[str, str]) -> Opening:
 def _cost(summary: dict[str, Any]) -> str:
     if summary["send_rate"] is None:
         return "No sample was taken."
-    who, whose = (f"{summary['sensors']:,} sensors", "their") if summary["sensors"] > 1 else ("The sensor", "its")
+    many = "stations" if summary["stations"] else "sensors"
+    who, whose = (f"{summary['sensors']:,} {many}", "their") if summary["sensors"] > 1 else ("The sensor", "its")
     words, saved = f"{who} sent {summary['send_rate']:.0%} of {whose} samples", summary["saving"]
     if saved is None:
         return words + "."
@@ -114,6 +118,12 @@ def _error(summary: dict[str, Any]) -> str:
     return words + (f"; the raw samples had {error.amount(summary['raw_rmse'])}." if summary["raw_rmse"] else ".")
 
 
+def _overconfidence(summary: dict[str, Any]) -> str:
+    if summary["coverage"] is None or summary["coverage"] >= POOR_COVERAGE:
+        return ""
+    return f"The stated accuracy is too small here: it held the truth {summary['coverage']:.0%} of the time, not 95%."
+
+
 def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | Marked]]:
     if (saved := summary["saving"]) is not None and abs(saved) >= 0.005:
         verdict = Marked(f"{saved:.0%} less", "good") if saved > 0 else Marked(f"{-saved:.0%} more", "bad")
@@ -124,9 +134,28 @@ def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | Marked]]:
             yield quantity.words.capitalize(), quantity.amount(summary[name])
 
 
+def _stations(summary: dict[str, Any]) -> list[Section]:
+    quantities = {name: labels.of_figure(name) for name in ("send_rate", "wire_bytes", "saving")}
+    rows = [
+        [
+            name,
+            station["kind"].replace("-", " and "),
+            noise_in_words(station) if station["R"] else "–",
+            *(quantity.amount(station[key]) for key, quantity in quantities.items()),
+            *(number(station[key]) for key in ("lost", "late")),
+        ]
+        for name, station in summary["stations"].items()
+    ]
+    figures = [quantity.words.capitalize() for quantity in quantities.values()]
+    table = Table(["Station", "Measures", "Noise found", *figures, "Lost", "Late"], rows, text_columns=(0, 1, 2))
+    note = "The noise found is the standard deviation of each measured value, as the filter had it at the end."
+    return [Section("Stations", [note], [table])] if rows else []
+
+
 def _details(summary: dict[str, Any], opening: Opening) -> list[Section]:
+    # The indented lines are those of the stations, which have a table.
     said = (opening.alarm, *opening.cautions)
-    paragraphs = [line for line in summary_in_words(summary) if line not in said]
+    paragraphs = [line for line in summary_in_words(summary) if line not in said and not line.startswith(" ")]
     if dropped := ", ".join(f"{count:,} {reason}" for reason, count in summary.get("dropped", {}).items()):
         paragraphs.append(f"Messages dropped: {dropped}.")
     known = [name for name in ("position_rmse", "rmse", "nees") if summary[name] is not None]
@@ -149,20 +178,22 @@ def _details(summary: dict[str, Any], opening: Opening) -> list[Section]:
 def _settings(log: SessionLog, scenario: Scenario | None, summary: dict[str, Any]) -> dict[str, str]:
     """The estimator chooses the filter, whatever the sensor's scenario says. With no scenario, the hello tells some."""
     session = log.session
-    told = {"Trigger": session.trigger_name or session.trigger, "Feedback": session.feedback.replace("-", " ")}
-    settings = labels.ran_on(scenario) if scenario else {"Run on": "not in these logs", **told}
+    trigger = session.trigger_name or session.trigger
+    settings = labels.ran_on(scenario) if scenario else {"Run on": "not in these logs", "Trigger": trigger}
+    if not log.stations:
+        settings["Feedback"] = session.feedback.replace("-", " ") if session.filter_at == "estimator" else "none"
     if session.filter_at == "estimator":
         settings["Filter"] = summary["filter"] or "not in these logs"
     # Nodes that were launched apart take the transport from their addresses, and need a relay to impair the link.
     if settings.pop("Link", None) and scenario:
         settings["Link in the scenario"] = labels.impairments_in_words(scenario)
-    if log.accounts:
-        settings["Transport"] = log.accounts[-1].baseline.transport.name.upper()
+    if accounts := [account for own in log.stations or [log] for account in own.accounts]:
+        settings["Transport"] = accounts[-1].baseline.transport.name.upper()
     return settings
 
 
 def _true_noise(log: SessionLog, scenario: Scenario | None) -> TrueNoise | None:
-    if scenario and scenario.track.file is None and scenario.vehicle.kind == "model":
+    if scenario and not log.stations and scenario.track.file is None and scenario.vehicle.kind == "model":
         noise = build_model(scenario.model).noise
         return noise if noise and len(noise.R) == len(log.session.H) else None
     return None

@@ -1,10 +1,11 @@
 """The plots of one sensor's run. Each draws a bounded number of points, however long the run."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from bokeh.models import DataRange1d, FixedTicker
+from bokeh.models import DataRange1d, FixedTicker, PlainText
 from bokeh.palettes import viridis
 
 from common.logs.reading import SessionLog
@@ -51,10 +52,9 @@ class SessionPlots:
             if len(estimates.step):
                 yield self._error()
             yield self._decisions()
-        if len(log.bandwidth.get("step", ())):
-            yield self._bytes()
-        if np.isfinite(estimates.R).any():
-            yield self._learned_noise()
+        if bandwidth := self._bandwidth():
+            yield self._bytes(*bandwidth)
+        yield from self._learned_noise()
         if np.isfinite(estimates.weights).any():
             yield self._weights()
 
@@ -76,7 +76,7 @@ class SessionPlots:
             plot.line(*points(samples.step[known], truth[known]), color=GREY, width=4, alpha=0.3, legend_label="true")
         if len(steps := self._log.estimates.step):
             plot.line(*points(steps, estimated_path(self._log)), color=BLUE, width=1.5, legend_label="estimated")
-        if (sent := samples.decided("sent", "forced")).any():
+        if (sent := samples.decided("sent", "forced") & ~np.isnan(samples.z[:, 0])).any():
             plot.scatter(*points(samples.step[sent], samples.z[sent]), color=RED, size=3, legend_label="samples sent")
         if len(kept := self._log.backfill):
             plot.scatter(*points(kept[:, 0], kept[:, 1:]), color=GREEN, size=3, legend_label="sent after an outage")
@@ -117,18 +117,23 @@ class SessionPlots:
             lanes["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == 1])
         if samples.decided("unsent").any():
             lanes["never sent"] = samples.step[samples.decided("unsent")]
-        plot = self._against_time("", y_range=(len(lanes) - 0.5, -0.5))
-        for lane, (steps, colour) in enumerate(
-            zip(lanes.values(), (RED, ORANGE, BLUE, GREY, GREEN, PINK), strict=False)
-        ):
-            plot.scatter(self._time(steps), lane, marker="dash", angle=np.pi / 2, size=26, color=colour)
-        plot.yaxis.ticker, plot.grid.visible = FixedTicker(ticks=list(range(len(lanes)))), False
-        plot.yaxis.major_label_overrides = dict(enumerate(f"{name} ({len(at):,})" for name, at in lanes.items()))
         caption = "A forced send is one that the trigger did not ask for, as after a long silence or late feedback."
-        return Chart(plot, "What happened at each step", caption)
+        return Chart(self._lanes(lanes, (RED, ORANGE, BLUE, GREY, GREEN, PINK)), "What happened at each step", caption)
 
-    def _bytes(self) -> Chart:
-        steps, *counts = self._log.bandwidth.values()
+    def _lanes(self, lanes: dict[str, Vector], colours: Sequence[str]) -> Any:
+        plot = self._against_time("", y_range=(len(lanes) - 0.5, -0.5))
+        for lane, (steps, colour) in enumerate(zip(lanes.values(), itertools.cycle(colours))):
+            size = min(26, 200 / len(lanes))
+            plot.scatter(self._time(steps), lane, marker="dash", angle=np.pi / 2, size=size, color=colour)
+        plot.yaxis.ticker, plot.grid.visible = FixedTicker(ticks=list(range(len(lanes)))), False
+        names = (PlainText(text=f"{name} ({len(steps):,})") for name, steps in lanes.items())  # never read as TeX
+        plot.yaxis.major_label_overrides = dict(enumerate(names))
+        return plot
+
+    def _bandwidth(self) -> list[Vector]:
+        return [column for column in self._log.bandwidth.values() if len(column)]
+
+    def _bytes(self, steps: Vector, *counts: Vector) -> Chart:
         time, (up, down, baseline_up, baseline_down) = self._time(steps), (thin(count) / 1000 for count in counts)
         plot = self._against_time("Traffic so far (kB)")
         plot.varea(time, 0, up, color=BLUE, alpha=0.75, legend_label="from the sensor")
@@ -140,8 +145,10 @@ class SessionPlots:
         )
         return Chart(plot, "Bytes on the wire", caption)
 
-    def _learned_noise(self) -> Chart:
+    def _learned_noise(self) -> Iterator[Chart]:
         steps, learned, noise = self._log.estimates.step, thin(self._log.estimates.R), self._noise
+        if not np.isfinite(learned).any():
+            return
         names = ["output 1", "output 2"] if self._own_model else ["east", "north"]
         cells = {name: (i, i) for i, name in enumerate(names[: len(self._H)])}
         spans_decades = np.nanmax(learned[:, 0, 0]) > 100 * np.nanmin(learned[:, 0, 0])
@@ -155,7 +162,7 @@ class SessionPlots:
                 true = swing(thin(steps), noise.R_swing, noise.swing_steps) * noise.R[i, j]
                 plot.line(time, true, color=colour, line_dash="dashed", line_dash_offset=6 * i, legend_label=name)
         truth = "The dashed lines are the truth." if noise else "The true noise is not known."
-        return Chart(plot, "Measurement noise", f"How noisy the filter takes the samples to be: its R. {truth}")
+        yield Chart(plot, "Measurement noise", f"How noisy the filter takes the samples to be: its R. {truth}")
 
     def _weights(self) -> Chart:
         estimates = self._log.estimates

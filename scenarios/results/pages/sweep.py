@@ -74,7 +74,7 @@ class Curves:
         return ", ".join(labels.setting_in_words(k, value) for k, value in result.point.items() if k != self.x_key)
 
     def quantity(self, figure: str) -> Quantity:
-        return labels.of_figure(figure, any(result.scenario.model.F is not None for result in self.results))
+        return labels.of_figure(figure, any(labels.has_own_units(result.scenario) for result in self.results))
 
     def amount(self, result: Result, figure: str) -> str:
         return self.quantity(figure).amount(result.value(figure))
