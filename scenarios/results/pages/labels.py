@@ -30,7 +30,10 @@ class Quantity(NamedTuple):
             return number(None)
         # A tenth of a percent is fine enough, and adding zero turns −0 into 0.
         scaled = round(self.scaled(value), 1) + 0.0 if self.unit == "%" else self.scaled(value)
-        return number(scaled) + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
+        return self.with_unit(number(scaled))
+
+    def with_unit(self, digits: str) -> str:
+        return digits + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
 
 
 _KEYS = {
@@ -166,9 +169,7 @@ def value_in_words(key: str, value: Any) -> str:
     if type(value) not in (int, float):
         return _CHOICES.get((_of_station(key) or ("", key))[1], {}).get(label(value), label(value))
     quantity = of_key(key)
-    return f"{quantity.scaled(value):,.{len(str(int(abs(value)))) + 5}g}" + (
-        "%" if quantity.unit == "%" else f" {quantity.unit}".rstrip()
-    )
+    return quantity.with_unit(format(quantity.scaled(value), "," if type(value) is int else ",.6g"))
 
 
 def setting_in_words(key: str, value: Any) -> str:
