@@ -13,7 +13,7 @@ from common.process import Warner
 from common.settings.keys import Scenario
 from common.wire.curve import Keys
 from common.wire.ends import Line
-from common.wire.sockets import transport_of
+from common.wire.sockets import UNANSWERED_SECONDS, transport_of
 from common.wire.traffic import Traffic
 from common.wire.transports import dial
 from sensor_node.sensor import CUT_OFF, DONE, PAUSED, SERVED, Sensor
@@ -26,6 +26,7 @@ REPLACE_SECONDS = 6.0
 WAITING_SECONDS = 3.0
 UNWATCHED_SECONDS = 1.0
 MESSAGES_AT_ONCE = 256
+UNANSWERED_MESSAGES = 10
 
 
 def over(scenario: Scenario, address: str) -> Scenario:
@@ -68,6 +69,7 @@ class Client:
         self._cut_off: tuple[float, int] | None = None  # since when, and the samples unsent before that
         self._is_watched = False  # whether its messages wake the loop
         self._trouble: str | None = None
+        self._unanswered, self._unanswered_since, self._has_warned = 0, 0.0, False
 
     @property
     def uplink(self) -> Traffic:
@@ -118,6 +120,7 @@ class Client:
                 self.sensor.retry_now(time.monotonic())
             if payload is None:
                 return False
+            self._unanswered, self._has_warned = 0, False
             self.sensor.receive(payload, time.monotonic())
         return True
 
@@ -129,7 +132,9 @@ class Client:
         line = self._line = self._line or dial(
             board.context, self.address, sensor.dropped, self._keys, is_monitored=self._is_monitored
         )
-        if not line.send(payload):
+        if line.send(payload):
+            self._await_answer(board, now)
+        else:
             if sensor.phase is SERVED:
                 sensor.dropped["not connected"] += 1
             sensor.lose_estimator(now)
@@ -137,6 +142,20 @@ class Client:
             if now - self._down_since > WAITING_SECONDS and not sensor.step:
                 board.say_once(f"waiting for an estimator at {self.address}")
         return line
+
+    def _await_answer(self, board: Switchboard, now: float) -> None:
+        """Datagrams vanish with no sign, except that the references stop where one is due at every step."""
+        sensor, session = self.sensor, self.sensor.session
+        if not self._unanswered:
+            self._unanswered_since = now
+        self._unanswered += 1
+        if self._unanswered < UNANSWERED_MESSAGES or self._has_warned or sensor.phase is not SERVED:
+            return
+        is_fed = session.feedback == "every-step" and session.filter_at != "sensor" and not sensor.sends_everything
+        if is_fed and now - self._unanswered_since > UNANSWERED_SECONDS + sensor.lookahead * session.step_seconds:
+            self._has_warned = True
+            silence = f"no answer from {self.address} for {now - self._unanswered_since:.0f} s"
+            board.warn_of_loss(f"{session.name}: {silence}, so what is sent may be lost")
 
     def _watch(self, board: Switchboard, line: Line) -> None:
         """Between short steps nothing needs a quick answer, so references wait to be read at the next step."""
