@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import msgspec
-
 from common.logs.reading import RunLog, SessionLog
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
@@ -31,10 +29,8 @@ COUNTED_BY = {
 }
 
 
-def summary_page(summary: dict[str, Any], scenario: Scenario | str) -> str:
+def summary_page(summary: dict[str, Any], scenario: Scenario) -> str:
     """Of many trials, which leave no logs to plot."""
-    if isinstance(scenario, str):
-        scenario = msgspec.toml.decode(scenario, type=Scenario)
     opening = _opening(summary, labels.ran_on(scenario) | {"Trials": f"{summary['trials']:,}"})
     note = Section(paragraphs=["For a map and plots, simulate one trial, without --trials."])
     sections = [note, *_stations(summary), *_details(summary, opening), Section("Scenario", listing=to_toml(scenario))]
