@@ -88,7 +88,7 @@ class SessionPlots:
         errors = np.full(len(estimates.step), np.nan)
         errors[estimated] = np.linalg.norm(measured(H, estimates.x[estimated] - samples.truth[sampled]), axis=1)
         if np.isfinite(bound := estimates.accuracy).any():
-            name, caption = "stated accuracy (95%)", "The band is the radius that should hold 95% of the errors."
+            name, caption = "stated accuracy (95%)", "The band is the stated accuracy, meant to hold 95%."
         else:
             bound = 3 * np.sqrt(np.einsum("ij,kjl,il->k", H, estimates.P, H))
             name, caption = "three standard deviations", "The band is three times the error that the filter expects."
@@ -100,7 +100,7 @@ class SessionPlots:
         plot.varea(time, 0, np.nan_to_num(thin(bound)), color=BLUE, alpha=0.2, legend_label=name)
         if (known := ~np.isnan(errors)).any():
             plot.line(time, _peaks(errors), color=BLUE, legend_label="error")
-            caption += f" It holds {np.mean(errors[known] <= bound[known]):.0%} of them."
+            caption += f" It holds {np.mean(errors[known] <= bound[known]):.0%} of the errors."
         else:
             caption += " There is no true track to check it against."
         return Chart(plot, "Error and accuracy", caption)

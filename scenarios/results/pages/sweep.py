@@ -101,7 +101,7 @@ def _along_the_axis(curves: Curves) -> str:
     lead, key = curves.figures[0], labels.of_key(curves.x_key).words
     what, which = curves.quantity(lead).words, f" ({name})" if len(curves.by_name) > 1 else ""
     least, most = (pick(curve, key=lambda result: result.value(lead)) for pick in (min, max))
-    if len(curve) == 1 or (least.value(lead) == most.value(lead) and not curves.is_numeric):
+    if len(curve) == 1 or (curves.amount(least, lead) == curves.amount(most, lead) and not curves.is_numeric):
         values = curves.x_in_words(least) if len(curve) == 1 else "any of these"
         return f"With the {key} set to {values}{which}, the {what} is {curves.amount(least, lead)}."
     if not curves.is_numeric:
