@@ -17,7 +17,8 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/.installed-dev
-	for name in startup kernels imm simulation paper tracks fleet endurance; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in startup kernels imm series simulation compare paper tracks fleet endurance watch; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: .venv/.installed-dev
 	$(BIN)/pytest -n 2 -m soak
