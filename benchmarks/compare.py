@@ -16,6 +16,7 @@ import numpy as np
 import etvbf
 import scenarios
 from common.settings.files import read_values, resolve
+from scenarios.studies.compare.ways import TRACKER
 from sensor_node.sources import open_source
 
 HOUR = 3600
@@ -45,6 +46,9 @@ def judge(path: Path, error: float, folder: Path) -> None:
     always, best = result["points"][0], result["recommended"]
     tcp, udp = (row["wire_bytes"] / always["wire_bytes"] for row in (best, result["other_transport"]))
     print(f"{path.name} within {error} m: {best['family']}, {tcp:.1%} of the bytes, and {udp:.1%} over UDP")
+    trackers = [row for row in result["points"] if row["family"] == TRACKER and row["judged_error"] <= error]
+    share = min((row["wire_bytes"] / always["wire_bytes"] for row in trackers), default=float("nan"))
+    print(f"  the trackers' rule: {share:.1%}")
     for name, row in (("every fix", always), ("the choice", best)):
         radius = f"coverage {row['coverage']:.1%} by a median radius of {row['median_accuracy']:.1f} m"
         print(f"  {name}: {row['position_rmse']:.2f} m, {radius}")

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import etvbf
-from common.settings.keys import ModelSettings
 from etvbf.arrays import Matrix, Vector
 
 FEWEST_FIXES, MOST_FIXES = 5, 500_000  # for smoothing
@@ -40,8 +39,7 @@ def _reference_of(table: bytes) -> Reference:
         positions = _smoothed(times[:, 0], fixes)
     wild = spoiled = _is_wild(fixes - positions)
     if wild.any():
-        at_rest = {"x0": np.zeros(4), "P0": ModelSettings().P0}  # as a sensor starts on a track
-        spoiled = can_filter & _is_wild(_track_by(etvbf.estimate, times[:, 0], fixes, **at_rest) - positions)
+        spoiled = can_filter & _is_wild(_track_by(etvbf.estimate, times[:, 0], fixes) - positions)
     return Reference(positions, is_smoothed, wild, spoiled)
 
 
@@ -56,9 +54,9 @@ def _smoothed(times: Vector, fixes: Matrix) -> Matrix:
     return positions
 
 
-def _track_by(method: Callable[..., Any], times: Vector, fixes: Matrix, **start: Any) -> Matrix:
+def _track_by(method: Callable[..., Any], times: Vector, fixes: Matrix) -> Matrix:
     first = fixes[np.isfinite(fixes[:, 0]).argmax()]
-    model = etvbf.constant_velocity(float(np.diff(times).min()), **start)
+    model = etvbf.constant_velocity(float(np.diff(times).min()))
     return np.asarray(method(fixes - first, model, "imm", times=times - times[0]).x[:, :2] + first)
 
 

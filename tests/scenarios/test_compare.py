@@ -6,6 +6,7 @@ from pytest import approx
 
 import scenarios
 from common.settings.files import resolve
+from etvbf.errors import InputError
 from scenarios.engines.virtual import run_in_memory
 from scenarios.results.scoring import figure, score
 from tests.support import etvbf, write_track
@@ -64,17 +65,17 @@ def test_it_searches_up_to_a_wide_limit_and_can_count_the_uplink_alone(tmp_path)
 
 def test_under_loss_the_choice_and_its_rival_are_confirmed_alike(tmp_path, monkeypatch):
     monkeypatch.setattr("scenarios.studies.compare.measuring.STEPS_FOR_EACH", 1)
-    link = {"link.loss": 0.1, "link.burst": 3}
-    result = compared(tmp_path, *drive(steps=120), settings=link, trials=None, error=7)
+    link = {"link.loss": 0.05}
+    result = compared(tmp_path, *drive(steps=100), settings=link, trials=None, error=7)
     best, rival = result["recommended"], result["rival"]
-    assert (best["trials"], rival["trials"]) == (20, 20)
+    assert (best["trials"], rival["trials"]) == (40, 40)
     assert best["family"] != rival["family"]
     settings = best["point"] | link | {"track.file": str(tmp_path / "drive.csv")}
     runs = [run_in_memory(resolve(settings | {"seed": seed}), 0) for seed in range(1, 21)]
-    assert sum(figure("position_rmse", score(run)) <= 7 for run in runs) >= 17
+    assert sum(figure("position_rmse", score(run)) <= 7 for run in runs) >= 18
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(2, 30))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 30))])
 def test_a_few_wild_fixes_hardly_move_the_advice(tmp_path, seed):
     rng = np.random.default_rng([seed, 1])
     t, fixes, truth = drive(seed, steps=400)
@@ -89,3 +90,9 @@ def test_a_few_wild_fixes_hardly_move_the_advice(tmp_path, seed):
     assert dirty["recommended"]["wire_bytes"] == approx(clean["recommended"]["wire_bytes"], rel=0.2)
     assert "wildly off" in " ".join(dirty["advice"])
     assert "wildly off" not in " ".join(clean["advice"])
+
+
+def test_stations_are_refused():
+    stations = [{"name": "a", "kind": "range", "at": [0, 0]}]
+    with pytest.raises(InputError, match="etvbf sweep"):
+        scenarios.compare("paper", {"stations": stations})

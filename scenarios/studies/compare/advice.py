@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from common.wire.baseline import outage_in_words
 from scenarios.results.tables import label
 from scenarios.results.words import cautions_on_error, number, waiting_matters
-from scenarios.studies.compare.measuring import TRIALS_ON_A_TRACK, Point, Tariff
+from scenarios.studies.compare.measuring import TRIALS_UNDER_LOSS, Point, Tariff
 from scenarios.studies.compare.search import Search
 from scenarios.studies.compare.ways import ALWAYS_COMPACT, LAST_FIX, PAPER, PERIODIC, TRACKER
 
@@ -45,7 +45,9 @@ class Advice:
         return list(filter(None, paragraphs))
 
     def outage(self) -> str:
-        return outage_in_words(self.best.row["unserved"]) if self.best.row["unserved"] else ""
+        """A burst of loss now and then leaves a few steps unserved, which is no cause for alarm."""
+        row = self.best.row
+        return outage_in_words(row["unserved"]) if row["unserved"] > 0.005 * row["steps"] else ""
 
     def cautions(self) -> list[str]:
         row = self.best.row
@@ -118,7 +120,7 @@ class Advice:
         if trials == 1:
             return "Runs differ by chance, and one trial does not show by how much."
         if best.scenario.track.file:
-            which = f"the {'worst' if trials <= TRIALS_ON_A_TRACK else '95th percentile'} of {trials:,} trials"
+            which = f"the {'worst' if trials <= TRIALS_UNDER_LOSS else '97.5th percentile'} of {trials:,} trials"
             return f"Runs differ by chance, so the limit is held against {which}: {self.length(best.error)}."
         _, low, high = best.intervals["position_rmse"]
         return (

@@ -22,8 +22,8 @@ Row = dict[str, Any]  # a summary, with its `family`, and its settings under `po
 
 STEPS_FOR_EACH = 6_000
 MOST_TRIALS = 200
-# A later run exceeds the worst of 20 about once in 21 times.
-TRIALS_ON_A_TRACK, SHARE_OF_TRIALS = 20, 0.95
+# A later run exceeds the worst of n about once in n + 1 times, and more often if the setting was picked for luck.
+TRIALS_ON_A_TRACK, TRIALS_UNDER_LOSS, SHARE_OF_TRIALS = 20, 40, 0.975
 
 
 class Trials(NamedTuple):
@@ -37,7 +37,8 @@ class Trials(NamedTuple):
             return cls(asked, asked, are_fixed=True)
         usual = min(math.ceil(STEPS_FOR_EACH / steps), MOST_TRIALS)
         if scenario.track.file:
-            return cls(min(usual, TRIALS_ON_A_TRACK), TRIALS_ON_A_TRACK)
+            closer = TRIALS_UNDER_LOSS if is_lossy(scenario) else TRIALS_ON_A_TRACK
+            return cls(min(usual, closer), closer)
         return cls(usual, usual * (10 if is_lossy(scenario) else 4))
 
 
