@@ -13,6 +13,7 @@ from etvbf.triggers import TRIGGERS
 from scenarios.engines.link import impairments
 from scenarios.engines.workers import Pool
 from scenarios.results.intervals import Interval
+from scenarios.results.reference import FEWEST_FIXES, MOST_FIXES
 from scenarios.results.scoring import added, summary_of
 from scenarios.results.spread import percentile
 from scenarios.results.tables import intervals_of
@@ -24,6 +25,10 @@ STEPS_FOR_EACH = 6_000
 MOST_TRIALS = 200
 # A later run exceeds the worst of n about once in n + 1 times, and more often if the setting was picked for luck.
 TRIALS_ON_A_TRACK, TRIALS_UNDER_LOSS, SHARE_OF_TRIALS = 20, 40, 0.975
+NOTHING_TO_SCORE = (
+    "no step had both an estimate and a position to score it by: the link must let messages through, and a track "
+    f"needs a truth, or else {FEWEST_FIXES} to {MOST_FIXES:,} fixes"
+)
 
 
 class Trials(NamedTuple):
@@ -114,9 +119,7 @@ class Bench(NamedTuple):
         for point, batches in zip(points, self.pool.evaluate([p.scenario for p in points], trials), strict=True):
             row = summary_of(tally := added(batches))
             if row["unspoiled_rmse"] is None:
-                raise InputError(
-                    "no step had both an estimate and a position to score it by, so nothing can be compared"
-                )
+                raise InputError(NOTHING_TO_SCORE)
             # A track is one journey, so nearly every run of it should meet the limit, and not just their mean.
             error = row["unspoiled_rmse"]
             if point.scenario.track.file:
