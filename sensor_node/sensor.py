@@ -188,7 +188,8 @@ class Sensor:
             if is_greeting and self._handshake.offered:
                 self._welcomed(message, now)
         elif isinstance(message, messages.Refusal):
-            reason = f"the estimator refused: {printable(message.reason)}"
+            verb = "is not ready" if message.may_retry and self.session.station else "refused"
+            reason = f"the estimator {verb}: {printable(message.reason)}"
             if not message.may_retry:
                 self.was_refused = True
                 self._end(reason)

@@ -88,3 +88,10 @@ def test_the_example_sensor_and_subscriber_run(tmp_path):
         ended(node)
         assert listener.stdout.readline().startswith("tiny ")
     assert float(rows(tmp_path / "estimates.csv")[39]["x0"]) == pytest.approx(40, abs=15)
+
+
+def test_the_image_is_built_from_every_package():
+    root = RELEASED.parents[1]
+    let_in = (root / ".dockerignore").read_text().split()
+    packages = {path.parent.name for path in root.glob("*/__init__.py")} - {"tests", "benchmarks"}
+    assert {f"!{name}" for name in packages} <= set(let_in)

@@ -112,7 +112,7 @@ def outage_in_words(unserved: float) -> str:
     steps = f"{unserved:,.0f}" if unserved >= 10 else f"{unserved:.2g}"
     return (
         f"Outage: {steps} {'step' if unserved == 1 else 'steps'} went unserved, as the estimator was not running or "
-        "did not hear from the sensor. The comparison of bytes leaves those out."
+        "did not hear from the sensor. The comparison of bytes leaves those out, but for any feedback sent into them."
     )
 
 
