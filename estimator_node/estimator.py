@@ -31,6 +31,7 @@ from etvbf.models.linear import Model
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 DEAR_MESSAGE = 50  # and so is one that has a model checked, or all sessions searched
 REMEMBERED_SESSIONS = 50_000
+NEAR_SECONDS = 2.0
 BUSY_STEPS_PER_SECOND = 400
 LONGEST_REST_SECONDS, REST_IN_STEPS = 0.006, 0.06
 
@@ -320,10 +321,12 @@ class Estimator:
                 self._end(served, f"the filter diverged at step {row.step}")
                 return
             self._recorder.published(served, row, now)
+        if published and served.timer < now + NEAR_SECONDS:
+            served.timer = math.inf  # To move it now costs far less than to come back to this sensor for nothing.
         self._schedule(served)
 
     def _schedule(self, served: ServedSensor) -> None:
-        # A timer that is too early is harmless, and leaving it saves a heap entry for each measurement.
+        # A timer that is too early is harmless. One that is moved stays in the heap until its time.
         if (due := min(served.timeline.deadline, served.expiry)) < served.timer:
             served.timer = due
             heapq.heappush(self._timers, (due, next(self._order), served))

@@ -1,5 +1,7 @@
 """Writes estimates.csv, the other tables and the estimator's journal, and hands each estimate on."""
 
+import bisect
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.logs.writing import FORMAT, LogFile, NodeLog, cells_of, decimals_for, microseconds, numbered, text_cell
+from common.logs.writing import FORMAT, LogFile, NodeLog, cells_of, microseconds, numbered, text_cell
 from common.process import Warner
 from common.wire.backfill import Kept
 from common.wire.baseline import ENDINGS_WITH_BYE, Bill, saving
@@ -180,8 +182,15 @@ def _start_of(session: Session) -> bytes:
     return f"{text_cell(session.name)},{session.id}".encode()
 
 
+_VARIANCES = [100.0**power for power in range(-150, 2)]  # From each of these up, one decimal place fewer is needed.
+_size_of = functools.partial(bisect.bisect_right, _VARIANCES)
+
+
 def _rounded(x: list[float], variances: list[float]) -> bytes:
     """The state and its standard deviations, each to the second digit of that deviation."""
-    places = [decimals_for(variance, digits=2) for variance in variances]
-    deviations = [math.sqrt(max(variance, 0.0)) for variance in variances]
-    return b",".join([b"%.*f" % cell for cell in zip(places + places, x + deviations, strict=True)])
+    return _layout(*map(_size_of, variances)) % (*x, *map(math.sqrt, map(abs, variances)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _layout(*sizes: int) -> bytes:
+    return b",".join(2 * [b"%%.%df" % (size and len(_VARIANCES) - size) for size in sizes])

@@ -30,6 +30,7 @@ HANDSHAKE_FAILURES = {
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "only one end uses keys, or the peer is no estimator",
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the peer hung up in the handshake; check that both ends use the right keys",
 }
+_send = zmq.backend.Socket.send  # without pyzmq's Python wrapper, which takes as long again
 
 
 class DealerLine(Line):
@@ -154,8 +155,8 @@ class RouterPort(Port):
             # Once a peer with a key has gone, its routing id may be another's.
             if caller.owner is not None and not caller.is_open():
                 raise zmq.ZMQError(zmq.EHOSTUNREACH)
-            self._socket.send(caller.route, MORE | NOW)
-            self._socket.send(payload, NOW)
+            _send(self._socket, caller.route, MORE | NOW)
+            _send(self._socket, payload, NOW)
         except zmq.ZMQError as error:
             self._dropped["peer too slow" if error.errno == zmq.EAGAIN else "peer gone"] += 1
             return False
