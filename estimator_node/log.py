@@ -85,9 +85,10 @@ class EstimatorLog:
             columns += ["latitude", "longitude"] if session.origin else []
         else:
             columns += [*numbered("x", n), *numbered("sd", n)]
-        columns += ["accuracy"] if session.has_position else []
+        has_accuracy = session.has_position or session.is_turning
+        columns += ["accuracy"] if has_accuracy else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
-        return _Writer(_start_of(session), table, session.has_position)
+        return _Writer(_start_of(session), table, has_accuracy)
 
     def published(self, served: ServedSensor, published: Published, now: float) -> None:
         session, writer, step = served.session, self._writers[served], published.step
@@ -147,7 +148,9 @@ class EstimatorLog:
             if not target.stations and not self._stations[target]:
                 del self._stations[target], self._writers[target]
                 self._files.end(target, "target closed", sensor=target.session.name, session=target.session.id)
-        self._counts.update({key: account[key] for key in ("steps", *COUNTS)}, sessions=1)
+        self._counts.update(
+            {key: account[key] for key in ("steps", *COUNTS)}, sessions=1, stations=bool(served.session.station)
+        )
         self._bill = self._bill.plus(served.baseline.bill(account))
         if how not in (*ENDINGS_WITH_BYE, "estimator stopped"):
             self.notice(served, how)
@@ -165,6 +168,7 @@ class EstimatorLog:
         return {
             "format": FORMAT,
             **{key: counts[key] for key in ("sessions", "steps", "samples", "received", "late")},
+            "stations": counts["stations"],
             "lost": counts["charged"],
             "unserved": max(counts["steps"] - counts["served"], 0),
             "dropped": dict(dropped),

@@ -157,8 +157,13 @@ def in_words(summary: dict[str, Any]) -> str:
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary["dropped"].items())
     up, down = (summary[way]["wire_bytes"] for way in ("uplink", "downlink"))
     lines = [
-        outage_in_words(summary["unserved"]) if summary["unserved"] else "",
-        "Estimated {steps:,} steps from {received:,} measurements; {lost:,} lost, {late:,} late.".format_map(summary),
+        outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else "",
+        (
+            "Fused {received:,} measurements from stations"
+            if summary["stations"]
+            else "Estimated {steps:,} steps from {received:,} measurements"
+        ).format_map(summary)
+        + "; {lost:,} lost, {late:,} late.".format_map(summary),
         cost_in_words(up, down, summary["compared_wire_bytes"], summary["baseline_wire_bytes"]),
         f"Messages dropped: {dropped}." if dropped else "",
         f"The estimator's log is in {summary['folder']}; join it with the sensor's by `etvbf report`.",

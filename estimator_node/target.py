@@ -7,6 +7,7 @@ replayed.
 """
 
 import math
+from collections import deque
 from typing import Any
 
 from common.schemes import stations as station_schemes
@@ -19,6 +20,8 @@ from estimator_node.timeline import FARTHEST_AHEAD, Published, Timeline
 from etvbf.accuracy import Unseen, radius
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from etvbf.filters.running import RunningFilter
+
+RECENT_NOISES = 25
 
 Told = tuple[int, bytes]  # the kind of a station's evidence, and the evidence
 
@@ -113,7 +116,7 @@ class Target:
         n, numbers = len(self.session.F), self.filter.estimate.tolist()
         kind = next((kind for kind in (MEASUREMENT, SILENCE) if kind in kinds), BLANK)
         accuracy = math.nan
-        if self.session.has_position:
+        if self.session.has_position or self.session.is_turning:
             accuracy = radius(numbers[n] + self._unseen, numbers[n + 1], numbers[2 * n + 1] + self._unseen)
         no_noise = [math.nan] * len(self.session.H) ** 2  # Each station has its own.
         estimate = [*numbers[: n + n * n], *no_noise, numbers[-1]]
@@ -132,6 +135,7 @@ class StationTimeline(Timeline):
 
     def __init__(self, session: Session, target: Target, index: int) -> None:
         self.target, self.index = target, index
+        self._noises: deque[list[float]] = deque(maxlen=RECENT_NOISES)
         self._unanswered: set[int] = set()
         super().__init__(session, target.filter, target.settings)
 
@@ -143,10 +147,11 @@ class StationTimeline(Timeline):
         return self._clock.deadline(step)
 
     @property
-    def noise(self) -> list[list[float]]:
-        """Its R, as last learned."""
-        rows: list[list[float]] = self.target.filter.noises()[self.index].tolist()
-        return rows
+    def noise(self) -> list[float] | None:
+        """Its R as lately learned, row after row; None if it has sent nothing. The median passes over an outlier's."""
+        if not (self._noises and self.counts["received"]):
+            return None
+        return sorted(self._noises)[len(self._noises) // 2]
 
     def can_reach(self, step: int) -> bool:
         return super().can_reach(step) and step <= self.target.closed + FARTHEST_AHEAD
@@ -177,6 +182,8 @@ class StationTimeline(Timeline):
         """The target has closed a step."""
         if self.session.first_step <= published.step <= self.last_step:
             self.published_out.append(published)
+            if published.evidence != BLANK:
+                self._noises.append(published.estimate)
             if self.ledger.newest.has_fix and self._clock.is_running and not self.is_stale:
                 self._scheme.closed(published.step, self.closed)
 

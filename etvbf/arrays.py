@@ -1,5 +1,6 @@
 """Array types, and the checks that turn a user's numbers into them. Nothing is ever broadcast."""
 
+import datetime
 import functools
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,12 +17,31 @@ Numbers = TypeVar("Numbers", float, Vector)
 
 def finite_array(name: str, value: ArrayLike, largest: float = MAX_MAGNITUDE) -> Matrix:
     try:
+        if getattr(getattr(value, "dtype", None), "kind", "f") in "mM":
+            raise TypeError  # NumPy would give the bare count of its unit.
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name}: expected numbers, in rows of equal length") from None
     if not (np.abs(array) <= largest).all():
         raise InputError(f"{name}: expected finite numbers, no larger than {largest:g}")
     return array
+
+
+def in_seconds(name: str, value: Any) -> Matrix:
+    """Numbers as they are, durations in seconds, and dates in seconds from the first."""
+    given = np.asarray(value)
+    try:
+        if given.size and (given.dtype.kind == "M" or isinstance(given.flat[0], datetime.date)):
+            given = given - given.flat[0]
+        if given.size and (given.dtype.kind == "m" or isinstance(given.flat[0], datetime.timedelta)):
+            given = np.asarray(
+                given / (datetime.timedelta(seconds=1) if given.dtype == object else np.timedelta64(1, "s"))
+            )
+    except TypeError:
+        raise InputError(f"{name}: expected seconds, or times in a unit of fixed length") from None
+    if np.any(given != given):
+        raise InputError(f"{name}: expected finite times, with none missing")
+    return finite_array(name, given)
 
 
 def shaped(name: str, value: ArrayLike, shape: tuple[int, ...], largest: float = MAX_MAGNITUDE) -> Matrix:

@@ -53,7 +53,7 @@ def nested(flat: dict[str, Any]) -> dict[str, Any]:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
-    endings = [key for key in known if key.endswith("." + word)]
+    endings = [key for key in known if key.endswith("." + word) or key == word.lower()]
     close = endings or difflib.get_close_matches(word, known, n=1)
     return f"; did you mean {close[0]}?" if close else ""
 
@@ -100,6 +100,8 @@ def _largest(number: float) -> float:
 
 
 def _in_words(problem: str, wanted: Any) -> str:
+    if wanted in (NumberOrRows, NumberOrRows | None) and "`array`" in problem:
+        return "expected a number, or a matrix as a list of rows"
     if get_origin(wanted) is Literal:
         return "expected one of " + ", ".join(get_args(wanted))
     words = {

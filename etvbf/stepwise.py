@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from etvbf.arrays import Matrix, Vector, covariance, shaped
+from etvbf.arrays import Matrix, Vector, covariance, in_seconds, shaped
 from etvbf.checking import from_keywords, plain
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
@@ -150,7 +150,7 @@ class Filter:
 
     def _length_and_push(self, dt: float | None, u: ArrayLike | None) -> tuple[float, Vector | float]:
         model = self._running.model
-        length = 1.0 if dt is None else float(shaped("dt", dt, ())) / model.period
+        length = 1.0 if dt is None else float(shaped("dt", in_seconds("dt", dt), ())) / model.period
         if length < 0:
             raise InputError(f"dt: expected seconds from 0 up, got {dt}")
         if u is None:

@@ -108,8 +108,13 @@ def saving(compared: Any, baseline: Any) -> Any:
     return 1 - compared / baseline
 
 
-def outage_in_words(unserved: float) -> str:
+def outage_in_words(unserved: float, of_stations: bool = False) -> str:
     steps = f"{unserved:,.0f}" if unserved >= 10 else f"{unserved:.2g}"
+    if of_stations:
+        return (
+            f"Outage: counted over all stations, {steps} of their steps went unserved, as the estimator did not hear "
+            "from a station. The comparison of bytes leaves those out, but for any feedback sent into them."
+        )
     return (
         f"Outage: {steps} {'step' if unserved == 1 else 'steps'} went unserved, as the estimator was not running or "
         "did not hear from the sensor. The comparison of bytes leaves those out, but for any feedback sent into them."

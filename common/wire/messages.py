@@ -114,6 +114,12 @@ class Session(Struct, frozen=True):
         return is_plane_motion(self.F, self.period)
 
     @property
+    def is_turning(self) -> bool:
+        """Whether it is a target whose state is a position, a velocity and a rate of turn."""
+        is_placed = self.H == [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0]]
+        return is_placed and is_plane_motion([row[:4] for row in self.F[:4]], self.period)
+
+    @property
     def measures_position(self) -> bool:
         return self.has_position and self.H == [[1, 0, 0, 0], [0, 1, 0, 0]]
 

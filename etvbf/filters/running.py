@@ -31,16 +31,19 @@ class RunningFilter:
     With stations, a step's evidence is theirs joined, in the model's order.
     """
 
-    def __init__(self, model: Model, settings: FilterSettings, *, is_probed: bool = False) -> None:
+    def __init__(
+        self, model: Model, settings: FilterSettings, *, is_probed: bool = False, design: Design | None = None
+    ) -> None:
+        """`design` takes the place of the one that the settings name."""
         n, m = model.size
         self.model, self.settings, self._name = model, settings, settings.name
-        self._named = design_named(settings.name)
+        self._named = design or design_named(settings.name)
         check_options("filter.options.", settings.name, settings.options, self._named.options)
         self.design = self._design_for(model, is_probed)
         tuning, state = self.design.start(model, settings, **settings.options)
         self.stage, self.state = pack(stage_for(model, tuning)), pack(state)
         self.own_functions = OwnFunctions(model, self.stage) if OwnFunctions.are_in(model) else None
-        self.halves = halves_of(self.design, mover_of(model), bool(model.stations))
+        self.halves = halves_of(self.design, mover_of(model), min(len(model.stations), 2))
         self.sensors = len(model.stations) or 1
         stations = f" at each of {self.sensors} stations" if self.sensors > 1 else ""
         self.description = f"{settings.name} for {n} states and {m} measured{stations}"

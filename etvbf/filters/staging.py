@@ -40,6 +40,8 @@ def stage_for(model: Model, tuning: Any) -> Stage:
         sightings=[Sighting(BLANK, 0.0, np.zeros(m), np.zeros((m, m)), H)] * len(posts),
         moved=cloud_for(n if model.f else 0, n),
         measured=cloud_for(n if model.stations else 0, m),
+        x_prior=model.x0,
+        P_prior=model.P0,
         callback=0.0,
     )
 

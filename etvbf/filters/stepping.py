@@ -11,21 +11,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from etvbf.arrays import Matrix, Vector
-from etvbf.filters.base import Design, Estimate, Evidence, Motion, Sighting
-from etvbf.filters.gaussian import move
+from etvbf.filters.base import MEASUREMENT, Design, Estimate, Evidence, Motion, Sighting
+from etvbf.filters.gaussian import condition, move
 from etvbf.models.cubature import Point, difference, fitted_line, scatter_points
 from etvbf.models.stations import OWN, seen
 from etvbf.models.uneven import Flow, stretched
 from etvbf.models.vehicles import turn
 from etvbf.native.callback import call_back
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import determinant, inverse, with_item
+from etvbf.native.linalg import determinant, diagonal, inverse, largest, with_item
 
 kernel(seen)
 kernel(turn)
 
 MOTION = -1  # what a callback is asked for in place of a station's number
 OVERRULING = 2.0**30  # Measured in units this much finer, the noise that a filter believes in counts for nothing.
+MOST_REFITS, NARROW, DAMPING, SETTLED = 30, 1e-8, 0.7, 0.1
 
 
 @dataclass
@@ -59,6 +60,8 @@ class Stage:
     sightings: list[Sighting]
     moved: list[Point]
     measured: list[Point]
+    x_prior: Vector  # the prediction that the lines were first fitted across
+    P_prior: Matrix
     callback: float  # fills a cloud's images by the user's own f or h
 
 
@@ -153,10 +156,63 @@ def loss_beside(loss: float, spread: Matrix, noise: Matrix) -> float:
     return odds / (odds + (1.0 - loss))
 
 
+@kernel
+def keep_lines(stage: Stage, state: Estimate, evidence: list[Evidence]) -> None:
+    pass
+
+
+def _refitting(noise_of: Callable[[Estimate, int], Matrix]) -> Callable[[Stage, Estimate, list[Evidence]], None]:
+    @kernel
+    def refit(stage: Stage, state: Estimate, evidence: list[Evidence]) -> None:
+        """Where a line leaves out more than a station's noise, fits the lines again about what was measured.
+
+        That is so when the prediction is wide beside the distance to a station, as after a gap. Such a line tells so
+        little that the belief would never narrow. The better place is found by Gauss–Newton, across narrow clouds.
+        """
+        is_poor = False
+        for i in range(len(stage.posts)):
+            excess = largest(diagonal(stage.posts[i].bend - noise_of(state, i) - evidence[i].spread))
+            is_poor = is_poor or (evidence[i].kind == MEASUREMENT and excess > 0.0)
+        if not is_poor:
+            return
+        x, P, is_last = stage.x_prior, stage.P_prior, False
+        for attempt in range(MOST_REFITS + 1):
+            expect_at_stations(stage, x, P if is_last else NARROW * P)
+            if is_last:
+                return
+            centre, x, P = x, stage.x_prior, stage.P_prior
+            for i in range(len(stage.posts)):
+                if evidence[i].kind == MEASUREMENT:
+                    tell_of_station(stage.posts[i], stage.sightings[i], evidence[i])
+                    x, P, _ = condition(x, P, stage.posts[i].H, noise_of(state, i), stage.sightings[i])
+            is_last = float((x - centre) @ inverse(P) @ (x - centre)) < SETTLED
+            if not is_last:
+                is_last = attempt == MOST_REFITS - 1  # It has not settled, so the first lines stand.
+                x, P = (stage.x_prior, stage.P_prior) if is_last else (centre + DAMPING * (x - centre), P)
+
+    return refit
+
+
+@kernel
+def first_noise(state: Estimate, i: int) -> Matrix:
+    return state.R
+
+
+@kernel
+def station_noise(state: Estimate, i: int) -> Matrix:
+    return state.sensors[i].R  # type: ignore[attr-defined, no-any-return]
+
+
+def noise_reader(sensors: int) -> Callable[[Estimate, int], Matrix]:
+    """A kernel that gives the noise that a sensor is believed to have."""
+    return station_noise if sensors > 1 else first_noise
+
+
 @functools.cache
-def halves_of(design: Design, mover: str, has_stations: bool) -> Halves:
+def halves_of(design: Design, mover: str, stations: int) -> Halves:
     step, process_noise, move_model = design.step, design.process_noise, MOVERS[mover]
-    expect, tell = (expect_at_stations, tell_of_station) if has_stations else (expect_linearly, tell_linearly)
+    expect, tell = (expect_at_stations, tell_of_station) if stations else (expect_linearly, tell_linearly)
+    refit = _refitting(noise_reader(stations)) if stations else keep_lines
     assert process_noise is not None
 
     @kernel
@@ -168,11 +224,12 @@ def halves_of(design: Design, mover: str, has_stations: bool) -> Halves:
     @kernel
     def look_ahead(stage: Stage, state: Estimate) -> None:
         move_model(stage, state)
-        x, P = typical(stage.tuning, state, stage.motion)
-        expect(stage, x, P)
+        stage.x_prior, stage.P_prior = typical(stage.tuning, state, stage.motion)
+        expect(stage, stage.x_prior, stage.P_prior)
 
     @kernel
     def take(stage: Stage, state: Estimate, evidence: list[Evidence]) -> float:
+        refit(stage, state, evidence)
         for i in range(len(stage.posts)):
             sighting, weight = stage.sightings[i], stage.weight
             tell(stage.posts[i], sighting, evidence[i])

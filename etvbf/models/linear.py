@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from etvbf.arrays import Matrix, Numbers, Vector, covariance, finite_array, shaped
+from etvbf.arrays import Matrix, Numbers, Vector, covariance, finite_array, in_seconds, shaped
 from etvbf.errors import InputError
 from etvbf.limits import MAX_MEASURED, MAX_STATES, MAX_STATIONS
 from etvbf.models.functions import mover, tried
@@ -68,6 +68,8 @@ class Model:
             raise InputError("h: takes the place of H and of stations; give one of the three")
         if H is None and h is None and not stations:
             raise InputError("H: needed, or else a function h or stations")
+        if not (isinstance(stations, Sequence) and all(isinstance(station, Station) for station in stations)):
+            raise InputError(f"stations: expected a list of etvbf.Station, got {stations!r:.60}")
         if len(stations) > MAX_STATIONS:
             raise InputError(f"stations: expected at most {MAX_STATIONS}, got {len(stations)}")
         n = _rows("x0", finite_array("x0", x0).reshape(-1, 1)) if F is None and x0 is not None else _rows("F", F)
@@ -156,7 +158,7 @@ def _control(B: ArrayLike, n: int) -> Matrix:
 
 
 def _seconds(period: float) -> float:
-    if (seconds := float(shaped("period", period, ()))) <= 0:
+    if (seconds := float(shaped("period", in_seconds("period", period), ()))) <= 0:
         raise InputError(f"period: expected seconds above 0, got {period}")
     return seconds
 

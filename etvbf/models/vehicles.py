@@ -16,17 +16,18 @@ ABOUT_FIRST_FIX = on_each_axis([[1000.0**2, 0], [0, 150.0**2]])
 
 def constant_velocity(period: float = 1.0, **model: Any) -> Model:
     """The state is [x, y, vx, vy]. The keywords are those of `Model`."""
-    return Model(straight(period), period=period, **_measured(model, ABOUT_FIRST_FIX))
+    return Model(straight(period), period=period, **_measured({"P0": _first_spread(model)} | model, 4))
 
 
 def coordinated_turn(period: float = 1.0, **model: Any) -> Model:
     """The state is [x, y, vx, vy, ω]: the velocity turns anticlockwise at ω rad/s. The keywords are `Model`'s."""
     if np.ndim(model.get("P0", 0)) == 0:
-        default = NEAR if model.get("h") or model.get("stations") else ABOUT_FIRST_FIX
-        model["P0"] = np.diag([*covariance("P0", model.get("P0", default), 4).diagonal(), FIRST_TURN_RATE**2])
+        model["P0"] = np.diag(
+            [*covariance("P0", model.get("P0", _first_spread(model)), 4).diagonal(), FIRST_TURN_RATE**2]
+        )
     F = np.eye(5)
     F[:4, :4] = straight(period)
-    return Model(F, f=turn, period=period, **_measured(model, None, 5))
+    return Model(F, f=turn, period=period, **_measured(model, 5))
 
 
 def straight(period: float) -> Matrix:
@@ -46,5 +47,13 @@ def turn(x: Vector, dt: float) -> tuple[float, float, float, float, float]:
 turn.noise_units = (1.0, 1.0, 1.0, 1.0, TURN_RATE_UNIT)  # type: ignore[attr-defined]
 
 
-def _measured(model: dict[str, Any], P0: Matrix | None, n: int = 4) -> dict[str, Any]:
-    return model if model.get("h") or model.get("stations") else {"H": np.eye(2, n), "P0": P0} | model
+def _first_spread(model: dict[str, Any]) -> Matrix | float:
+    """Only a sensor that places the target by itself can narrow a vague belief at once."""
+    if not (model.get("h") or model.get("stations")):
+        return ABOUT_FIRST_FIX
+    kinds = {getattr(station, "kind", None) for station in np.ravel(model.get("stations", ()))}
+    return ABOUT_FIRST_FIX if model.get("x0") is None and kinds & {"position", "range-bearing"} else NEAR
+
+
+def _measured(model: dict[str, Any], n: int) -> dict[str, Any]:
+    return model if model.get("h") or model.get("stations") else {"H": np.eye(2, n)} | model

@@ -38,6 +38,8 @@ def diagnosis(error: Exception, function: FunctionType) -> str:
 
 def _cause(report: str) -> str:
     innermost = re.split(r"raised a specific error:\s+\w+:", report)[-1]
+    if "must be Sets" in innermost:  # The last of Numba's own meanings of an operator, which tells nothing.
+        return _cause(_NO_MEANING.search(report[report.rindex("No implementation of") :])[0])  # type: ignore[index]
     innermost = _NO_MEANING.sub(r"a kernel cannot compute \1", innermost)
     for jargon, plain in _JARGON.items():
         innermost = re.sub(jargon, plain, innermost)

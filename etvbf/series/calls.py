@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from etvbf.arrays import Matrix, Vector
 from etvbf.checking import from_keywords
 from etvbf.errors import InputError
-from etvbf.filters.base import MEASUREMENT, SILENCE, UNKNOWN
+from etvbf.filters.base import MEASUREMENT, SILENCE, UNKNOWN, Design
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
 from etvbf.models.linear import Model, padded
 from etvbf.native.compiler import compiled
 from etvbf.native.records import pack
-from etvbf.series.inputs import TriggerLike, lengths_of, measurements, pushes_of, triggers_of
+from etvbf.series.inputs import TriggerLike, lengths_of, measurements, pushes_of, triggers_of, warn_of_pitfalls
 from etvbf.series.loop import Loop, Steps
 from etvbf.series.notes import Belief, Sheet, note_for, smooth_backwards
 from etvbf.series.start import first_guesses
@@ -39,7 +39,7 @@ class Estimates:
 def estimate(
     z: ArrayLike,
     model: Model,
-    filter: str = "imm",
+    filter: str | Design = "imm",
     *,
     times: ArrayLike | None = None,
     u: ArrayLike | None = None,
@@ -53,13 +53,13 @@ def estimate(
     the control input of each step. `trigger` is a name, a dict of `trigger.*` keys or a `Trigger`; by default every
     sample is sent. The other keywords are `filter.*` keys, such as `r=25`. Bad input raises ValueError.
     """
-    return _run(z, model, {"name": filter} | settings, times, u, trigger, seed, smooths=False)
+    return _run(z, model, filter, settings, times, u, trigger, seed, smooths=False)
 
 
 def smooth(
     z: ArrayLike,
     model: Model,
-    filter: str = "imm",
+    filter: str | Design = "imm",
     *,
     times: ArrayLike | None = None,
     u: ArrayLike | None = None,
@@ -68,12 +68,13 @@ def smooth(
     **settings: Any,
 ) -> Estimates:
     """As `estimate`, but each x and P also uses the later steps, silences among them."""
-    return _run(z, model, {"name": filter} | settings, times, u, trigger, seed, smooths=True)
+    return _run(z, model, filter, settings, times, u, trigger, seed, smooths=True)
 
 
 def _run(
     z: ArrayLike,
     model: Model,
+    filter: str | Design,
     keywords: dict[str, Any],
     times: ArrayLike | None,
     u: ArrayLike | None,
@@ -83,17 +84,23 @@ def _run(
 ) -> Estimates:
     if not isinstance(model, Model):
         raise InputError(f"model: expected an etvbf.Model, such as etvbf.constant_velocity(), got {model!r:.60}")
-    given, settings = measurements(z, model), from_keywords(keywords, FilterSettings, "filter.")
+    if not (seed is None or (isinstance(seed, int | np.integer) and seed >= 0)):
+        raise InputError(f"seed: expected a whole number from 0 up, got {seed!r:.60}")
+    design, name = (filter, "your filter") if isinstance(filter, Design) else (None, filter)
+    given, settings = measurements(z, model), from_keywords({"name": name} | keywords, FilterSettings, "filter.")
+    warn_of_pitfalls(settings, keywords, model)
     batch = given.reshape(-1, *given.shape[-2:])
     lengths, pushes = lengths_of(times, given.shape[:-1], model), pushes_of(u, given.shape[:-1], model)
-    running = RunningFilter(model, settings, is_probed=True)
+    running = RunningFilter(model, settings, is_probed=True, design=design)
     if (lengths != 1).any():
         running.allow_uneven_steps()
     triggers, guesses = triggers_of(trigger, running), first_guesses(batch, model, settings.r)
     steps = Steps(batch, np.random.default_rng(seed).random((*batch.shape[:2], len(triggers))), lengths, pushes)
 
     sheet = _blank_sheet(batch.shape[:2], model, smooths)
-    loop = Loop(running, triggers, note_for(running.design, running.sensors > 1))
+    loop = Loop(running, triggers, note_for(running.design, running.sensors > 1), model.starts_from_data)
+    if smooths and model.starts_from_data and model.f is None:
+        sheet.first[:] = (batch == batch).any(axis=2).argmax(axis=1)
     for first in range(0, len(batch), SERIES_AT_ONCE):
         some = slice(first, first + SERIES_AT_ONCE)
         part = Steps(*(array if len(array) == 1 else array[some] for array in steps))
@@ -118,6 +125,7 @@ def _blank_sheet(shape: tuple[int, ...], model: Model, smooths: bool) -> Sheet:
         R=np.empty((*shape, sensors, m, m)),
         kinds=np.empty((*shape, sensors), np.int8),
         fit=np.zeros(shape[0]),
+        first=np.full(shape[0], -1),
         x_prior=np.empty((*back, n)),
         gain=np.empty((*back, n, n)),
         P_rest=np.empty((*back, n, n)),

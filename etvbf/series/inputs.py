@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from etvbf.arrays import Matrix, finite_array
+from etvbf.arrays import Matrix, finite_array, in_seconds
 from etvbf.checking import from_keywords
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
+from etvbf.filters.settings import FilterSettings
+from etvbf.filters.staging import mover_of
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.linear import Model
 from etvbf.triggers.base import Trigger
@@ -26,6 +28,8 @@ EVEN_ENOUGH = 1e-12  # A step this near to one period is one period.
 def measurements(z: ArrayLike, model: Model) -> Matrix:
     """`z` with its shape as given, which is steps × m or series × steps × m. Masked values become NaN."""
     try:
+        if hasattr(z, "columns") and hasattr(z, "to_numpy"):  # a data frame, which may have its own mark for a gap
+            z = z.astype(float).to_numpy()  # type: ignore[union-attr]
         if np.iscomplexobj(z):
             raise TypeError
         values = np.ma.filled(np.ma.asarray(z, dtype=np.float64), np.nan)
@@ -44,10 +48,7 @@ def lengths_of(times: ArrayLike | None, shape: tuple[int, ...], model: Model) ->
     """Each step's length in periods. The first is one period. `shape` is z's, less its last axis."""
     if times is None:
         return np.ones((1, 1))
-    given = np.asarray(times)
-    if given.dtype.kind in "mM" and given.size:
-        given = (given - given.flat[0]) / np.timedelta64(1, "s")
-    seconds = _for_each_step("times", finite_array("times", given), shape, ())
+    seconds = _for_each_step("times", in_seconds("times", times), shape, ())
     lengths = np.ones(seconds.shape)
     lengths[:, 1:] = np.diff(seconds) / model.period
     if (lengths < 0).any():
@@ -75,6 +76,15 @@ def _for_each_step(name: str, values: Matrix, shape: tuple[int, ...], each: tupl
     return values.reshape(-1, shape[-1], *each)
 
 
+def warn_of_pitfalls(settings: FilterSettings, keywords: Mapping[str, Any], model: Model) -> None:
+    name = settings.name
+    if "q" in keywords and (name in ("etvbf", "vbf") or (name == "imm" and mover_of(model) != "own")):
+        instead = "it learns the process noise" if name == "imm" else "give it q_bank"
+        warnings.warn(f"{name} does not read q; {instead}", stacklevel=4)
+    if name.startswith("vbakf") and model.P0.max() > 1e3 * np.max(settings.r):
+        warnings.warn(f"{name} takes a vague P0 for measurement noise; give the model x0 and P0", stacklevel=4)
+
+
 def triggers_of(trigger: TriggerLike, running: RunningFilter) -> list[RunningTrigger]:
     """One for each sensor."""
     own = trigger if isinstance(trigger, Trigger) else None
@@ -82,7 +92,8 @@ def triggers_of(trigger: TriggerLike, running: RunningFilter) -> list[RunningTri
     if not isinstance(keys, Mapping):
         wanted = 'a name such as "stochastic", a dict of trigger keys, or an instance of etvbf.Trigger'
         raise InputError(f"trigger: expected {wanted}, got {trigger!r:.60}")
-    settings, model = from_keywords(dict(keys), TriggerSettings, "trigger."), running.model
+    implied = {"kind": "threshold" if "radius" in keys else "periodic" if "every" in keys else "stochastic"}
+    settings, model = from_keywords(implied | dict(keys), TriggerSettings, "trigger."), running.model
     if settings.rate is not None:
         raise InputError("trigger.rate: an estimator process holds this budget, so use scenarios.simulate for it")
     triggers = [

@@ -121,10 +121,17 @@ def _loop_over(halves: Halves, note: Callable[..., None]) -> Callable[..., None]
 class Loop:
     """`note(stage, desk, log_likelihood, sheet, series, k)` is a kernel that writes down what is wanted of a step."""
 
-    def __init__(self, running: RunningFilter, triggers: Sequence[RunningTrigger], note: Callable[..., None]) -> None:
+    def __init__(
+        self,
+        running: RunningFilter,
+        triggers: Sequence[RunningTrigger],
+        note: Callable[..., None],
+        sends_first: bool = False,
+    ) -> None:
+        """With `sends_first`, no sensor has a reference for its first sample."""
         self._running, self._triggers, self._note = running, triggers, note
         (n, m), widths = running.model.size, running.model.widths
-        senders = [_sender(trigger, sum(widths[:i]), widths[i], m) for i, trigger in enumerate(triggers)]
+        senders = [_sender(trigger, sum(widths[:i]), widths[i], m, sends_first) for i, trigger in enumerate(triggers)]
         evidence = empty_evidence(m, len(senders))
         self._desk = pack(Desk(running.state, senders, evidence, 0, 0, 0, np.zeros(n), np.zeros((n, n))))  # type: ignore[arg-type]
 
@@ -146,10 +153,14 @@ class Loop:
             callback.raise_any_error()
 
 
-def _sender(trigger: RunningTrigger, column: int, width: int, m: int) -> Sender:
+def _sender(trigger: RunningTrigger, column: int, width: int, m: int, sends_first: bool) -> Sender:
     Y, kind = (np.eye(width), BLANK) if trigger.Y is None else (trigger.Y, SILENCE)
     clock = trigger.trigger if isinstance(trigger.trigger, Periodic) else None
-    longest, waited = (clock.every - 1, clock.every - clock.first) if clock else (trigger.max_silence, 0)
+    longest, waited = (
+        (clock.every - 1, clock.every - clock.first)
+        if clock
+        else (trigger.max_silence, sends_first * trigger.max_silence)
+    )
     return Sender(column, width, padded(Y, m, 0.0), padded(np.linalg.inv(Y), m, 0.0), kind, longest, waited)
 
 

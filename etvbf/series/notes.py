@@ -8,11 +8,13 @@ from typing import NamedTuple
 from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import Design
 from etvbf.filters.gaussian import move, symmetric
-from etvbf.filters.stepping import Stage
+from etvbf.filters.stepping import Stage, noise_reader
 from etvbf.native.arrays import fetch, store
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import identity_like, inverse
 from etvbf.series.loop import Desk
+
+NOTHING_KNOWN = 1e6
 
 
 class Sheet(NamedTuple):
@@ -23,25 +25,16 @@ class Sheet(NamedTuple):
     R: Matrix  # and then by sensor
     kinds: Matrix  # of each sensor's evidence
     fit: Matrix  # the log-likelihood of each whole series, up to a constant
+    first: Matrix  # the step of each series' first value, if nothing at all is known before it; else −1
     # Given this step's state x, the one before is N(x_before + gain (x − x_prior), P_rest).
     x_prior: Matrix
     gain: Matrix
     P_rest: Matrix
 
 
-@kernel
-def first_noise(desk: Desk, i: int) -> Matrix:
-    return desk.state.R
-
-
-@kernel
-def station_noise(desk: Desk, i: int) -> Matrix:
-    return desk.state.sensors[i].R  # type: ignore[attr-defined, no-any-return]
-
-
 @functools.cache
 def note_for(design: Design, has_several_sensors: bool) -> Callable[..., None]:
-    noise_of, process_noise = station_noise if has_several_sensors else first_noise, design.process_noise
+    noise_of, process_noise = noise_reader(1 + has_several_sensors), design.process_noise
     assert process_noise is not None
 
     @kernel
@@ -51,11 +44,13 @@ def note_for(design: Design, has_several_sensors: bool) -> Callable[..., None]:
         store(sheet.P, row, desk.state.P)
         sheet.fit[series] += fit
         for i in range(len(desk.senders)):
-            store(sheet.R, row * len(desk.senders) + i, noise_of(desk, i))
+            store(sheet.R, row * len(desk.senders) + i, noise_of(desk.state, i))
             sheet.kinds[series, k, i] = desk.evidence[i].kind
         if len(sheet.gain):
             # Q is what the filter believes after this step's evidence, which is how it learns of a manoeuvre.
             motion, P, Q = stage.motion, desk.P_before, process_noise(stage.tuning, desk.state)
+            if k <= sheet.first[series]:  # The prior is only a stand-in, so these steps are traced back from the later.
+                P = NOTHING_KNOWN * P
             x_prior, P_prior = move(motion, desk.x_before, P, Q)
             gain = P @ motion.F.T @ inverse(P_prior)
             kept = identity_like(P) - gain @ motion.F  # Joseph's form again

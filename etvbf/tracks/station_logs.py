@@ -28,6 +28,7 @@ _NAME_WORDS = {"sensor", "station", "anchor"}
 _METRES = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048}
 _RADIANS = {"rad": 1.0, "radians": 1.0, "deg": math.pi / 180, "degrees": math.pi / 180}
 _TITLE_LINES = 50
+LONG_STEP = 20.0  # seconds: more likely milliseconds
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,15 @@ def read_station_log(settings: TrackSettings, measured: Mapping[str, Sequence[st
     reading = Reading(settings.file, settings)
     rows = _rows_by_station(_table(Path(settings.file), reading), measured)
     if not rows:
-        raise reading.error(f"no usable row is of a station in the scenario, which has {listing(measured)}")
+        counts = ", ".join(f"{reason}: {count:,}" for reason, count in reading.skipped.items())
+        raise reading.error(
+            f"no row has a time, numbers and one of the stations {listing(measured)} (skipped: {counts})"
+        )
     start, end = min(own[:, 0].min() for own in rows.values()), max(own[:, 0].max() for own in rows.values())
     period = settings.period or _usual_interval(list(rows.values()))
     check_reach(end - start, period, reading)
+    if not settings.period and period > LONG_STEP:
+        reading.note(f"The rows are {period:g} s apart. If the times are not in seconds, set track.time_unit.")
     stations = {}
     for name, columns in measured.items():
         own = rows.get(name, np.empty((0, 3 + len(columns))))
@@ -67,8 +73,8 @@ def read_station_log(settings: TrackSettings, measured: Mapping[str, Sequence[st
         steps, kept = np.unique(place.round()[nearest_first].astype(np.int64) + 1, return_index=True)
         reading.skip(Skip.MERGED, len(own) - len(steps))
         stations[name] = Samples(steps, own[nearest_first[kept], 3:], own[nearest_first[kept], 1:3])
-    last_step = round((end - start) / period) + 1
-    return StationLog(period, last_step, reading.unix_time(start), stations, reading.skipped, reading.notes)
+    last_step = round(float(end - start) / period) + 1
+    return StationLog(period, last_step, reading.unix_time(float(start)), stations, reading.skipped, reading.notes)
 
 
 def _table(path: Path, reading: Reading) -> Table:
@@ -132,13 +138,13 @@ def _reader(table: Table, column: Column | None) -> Callable[[Row], float]:
     if column is None:
         return lambda row: math.nan
     number, unit = table.number_reader(column), column.unit(_METRES | _RADIANS)
-    is_bare_angle = unit is None and "bearing" in column.words
+    is_range, is_bare_angle = "range" in column.words, unit is None and "bearing" in column.words
 
     def read(row: Row) -> float:
         value = number(row[column.index]) * (unit or 1.0)
         if is_bare_angle and math.tau + 1 < abs(value) < math.inf:
             raise table.reading.error(f"a bearing of {value:g} is not in radians; for degrees, name it bearing_deg")
-        return value if math.isfinite(value) else math.nan
+        return value if math.isfinite(value) and not (is_range and value < 0) else math.nan  # −1 often means none.
 
     return read
 

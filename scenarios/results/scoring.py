@@ -14,7 +14,6 @@ from common.logs.writing import FORMAT
 from common.wire.baseline import Bill, saving
 from common.wire.messages import GRACE, Session, StationFacts
 from common.wire.traffic import Traffic
-from etvbf.accuracy import is_plane_motion
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.reference import reference_of
 from scenarios.results.spread import merged, percentile, spread_of
@@ -228,14 +227,7 @@ def _truth(log: SessionLog) -> tuple[Matrix, NDArray[np.bool], Tally]:
 
 def has_own_model(session: Session) -> bool:
     """Whether it measures anything but a position in the plane, so that errors are not in metres."""
-    return not np.array_equal(session.H, np.eye(2, 4)) and not is_turning(session)
-
-
-def is_turning(session: Session) -> bool:
-    """Whether its state is a position, a velocity and a rate of turn."""
-    return np.array_equal(session.H, np.eye(2, 5)) and is_plane_motion(
-        np.array(session.F)[:4, :4].tolist(), session.period
-    )
+    return not np.array_equal(session.H, np.eye(2, 4)) and not session.is_turning
 
 
 def _estimates_now(log: SessionLog) -> Matrix:

@@ -34,7 +34,7 @@ def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_c
 
 
 def summary_in_words(summary: dict[str, Any]) -> list[str]:
-    outage = outage_in_words(summary["unserved"]) if summary["unserved"] else ""
+    outage = outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else ""
     errors = [_error(summary), *cautions_on_error(summary), _accuracy(summary), summary.get("hint")]
     return list(
         filter(

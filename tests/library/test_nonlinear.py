@@ -135,4 +135,14 @@ def test_periodic_stations_take_turns():
 
 def test_a_filter_that_cannot_take_stations_says_so():
     with pytest.raises(ValueError, match="vbakf takes only one sensor"):
-        etvbf.estimate(np.ones((2, 5)), etvbf.constant_velocity(stations=STATIONS), "vbakf")
+        etvbf.estimate(np.ones((2, 5)), etvbf.constant_velocity(stations=STATIONS, P0=9), "vbakf")
+
+
+@pytest.mark.parametrize("name", ["etvbf", "imm"])
+def test_a_belief_wider_than_the_room_narrows_at_once(name):
+    corners, place = np.array([[0, 0], [5, 0], [0, 5]]), np.array([3, 1.5])
+    z = np.linalg.norm(corners - place, axis=1) + np.random.default_rng(0).normal(0, 0.1, (60, 3))
+    model = etvbf.constant_velocity(x0=[1, 1, 0, 0], stations=[etvbf.Station("range-bearing", c) for c in corners])
+    z = np.insert(z, [1, 2, 3], np.nan, axis=1)  # No bearing is ever measured.
+    found = etvbf.estimate(z, model, name, r=0.01, times=np.r_[0:30, 600:630])
+    assert np.linalg.norm(found.x[:, :2] - place, axis=1).max() < 1

@@ -1,5 +1,7 @@
 """`estimate` and `smooth`, against FilterPy and a dense solve, which share no code with them."""
 
+import datetime
+
 import numpy as np
 import pytest
 from filterpy.common import Q_continuous_white_noise
@@ -191,3 +193,27 @@ def test_a_filter_that_keeps_its_own_model_is_smoothed_and_refuses_uneven_steps(
 def test_bad_input_is_named(given, message):
     with pytest.raises(ValueError, match=message):
         etvbf.estimate(**{"z": np.zeros((3, 2)), "model": PLAIN, **FIXED} | given)
+
+
+def test_with_no_x0_the_first_value_is_sent_and_the_steps_before_it_are_traced_back():
+    z = np.column_stack([10.0 * np.arange(60), np.zeros(60)])
+    z[:10] = np.nan
+    found = etvbf.smooth(z, etvbf.constant_velocity(), trigger={"radius": 5})
+    assert found.sent[10] and found.sent.mean() < 0.3
+    np.testing.assert_allclose(found.x[0], [0, 0, 10, 0], atol=8)
+
+
+def test_times_of_any_kind_are_taken_in_seconds():
+    start, seconds = datetime.datetime(2024, 1, 1, tzinfo=datetime.UTC), [0, 1.5, 4]
+    stamps = np.datetime64("2024-01-01") + np.array([0, 1500, 4000], "m8[ms]")
+    expected = etvbf.estimate(drive(3), PLAIN, times=seconds, **FIXED).x
+    for times in (stamps, stamps - stamps[0], [start + datetime.timedelta(seconds=s) for s in seconds]):
+        close(etvbf.estimate(drive(3), PLAIN, times=times, **FIXED).x, expected)
+    stepwise = etvbf.Filter(model=PLAIN)
+    stepwise.blank(dt=stamps[1] - stamps[0])
+    close(stepwise.x[:2], X0[:2] + 1.5 * X0[2:])
+
+
+def test_a_setting_that_the_filter_does_not_read_is_warned_of():
+    with pytest.warns(UserWarning, match="imm does not read q"):
+        etvbf.estimate(drive(3), PLAIN, q=3)

@@ -205,13 +205,14 @@ def test_a_recorded_log_is_read_in_its_units_and_nothing_is_dropped_uncounted(tm
     rows = ["time;Anchor ID;Range (cm);bearing_deg;true_x;true_y"]
     for k in range(80):
         x, y = 3 + 0.05 * k, 4.0
-        rows.append(f"{k / 10};a;{100 * math.hypot(x, y)};{math.degrees(math.atan2(y, x))};{x};{y}")
-        rows.append(f"{k / 10 + 0.01};7;{100 * math.hypot(x - 10, y)};;{x};{y}")
-    rows += ["1;nobody;1;1;0;0", "2;a;;1;0;0", "3.04;7;1;;0;0"]
+        rows.append(f"{1.7e9 + k / 10};a;{100 * math.hypot(x, y)};{math.degrees(math.atan2(y, x))};{x};{y}")
+        rows.append(f"{1.7e9 + k / 10 + 0.01};7;{100 * math.hypot(x - 10, y)};;{x};{y}")
+    rows += ["1;nobody;1;1;0;0", "1700000002;a;-1;1;0;0", "1700000003.04;7;1;;0;0"]
     (tmp_path / "log.csv").write_text("\n".join(rows).replace(".", ",") + "\n")
     stations = "stations=[{name='a', kind='range-bearing'}, {name=7, kind='range', at=[10, 0]}]"
     keys = [stations, "trigger.kind=always", "filter.name=clset-kf", "filter.r=0.01", "filter.q=0.001", "model.P0=1"]
     scenario = resolve(read_values("paper", keys, str(tmp_path / "log.csv")))
     assert Trial(scenario, 0).source.skipped() == {"other station": 1, "no value": 1, "merged into a step": 1}
-    found = summary(scenario)
+    run_to_folder(scenario, Trial(scenario, 0), tmp_path)
+    found = report([tmp_path], tmp_path)
     assert found["steps"] == 80 and found["position_rmse"] < 0.1

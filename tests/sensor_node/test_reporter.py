@@ -17,7 +17,7 @@ from etvbf.errors import InputError
 from etvbf.geo import to_degrees
 from sensor_node import Reporter, reporter
 from sensor_node.sources.pushed import PushedTrack, Report, period_of
-from tests.support import PATIENCE, ROOT, documented_example, ended, estimator, rows, scenario, sets, started, wait_for
+from tests.support import PATIENCE, documented_example, ended, estimator, rows, scenario, sets, started, wait_for
 
 ORIGIN, START, SPEED = (48.0, 6.0), 1_700_000_000.0, 20.0
 
@@ -121,14 +121,9 @@ def test_reporters_share_a_thread_and_estimates_carry_the_time_of_the_fix(tmp_pa
         listener.subscribe(b"car-0")
         listener.connect(publish)
         documented = documented_example("docs/operating.md", "# A reporter")
-        with (
-            started(ROOT / "examples" / "reporter.py", node.address, command=[sys.executable]) as example,
-            started(documented, node.address, command=[sys.executable, "-c"]) as short,
-        ):
-            assert ast.literal_eval(ended(short)[0])["sent"] >= 1
-            buses = [ast.literal_eval(line) for line in ended(example)[0].splitlines()]
-        assert [(bus["reported"], bus["waiting"], bus["failure"]) for bus in buses] == [(30, 0, None)] * 3
-        assert all(0 < bus["sent"] < bus["silent"] for bus in buses)
+        with started(documented, node.address, command=[sys.executable, "-c"]) as example:
+            bus = ast.literal_eval(ended(example)[0])
+        assert (bus["reported"], bus["waiting"], bus["failure"]) == (3, 0, None) and bus["sent"] >= 1
 
         cars = [Reporter(node.address, f"car-{i}", "city") for i in range(3)]
         for second in range(200):

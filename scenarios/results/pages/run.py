@@ -85,7 +85,7 @@ def _opening(summary: dict[str, Any], ran_on: dict[str, str]) -> Opening:
         ran_on=ran_on | steps,
         highlights=dict(_highlights(summary)),
         cautions=list(filter(None, [*cautions_on_error(summary), _overconfidence(summary), summary.get("hint")])),
-        alarm=outage_in_words(summary["unserved"]) if summary["unserved"] else "",
+        alarm=outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else "",
     )
 
 
@@ -99,7 +99,8 @@ def _cost(summary: dict[str, Any]) -> str:
         return words + "."
     if abs(saved) < 0.005:
         return f"{words}, which took as many bytes as sending every one."
-    change = f"which took {saved:.0%} fewer" if saved > 0 else f"yet all the traffic took {-saved:.0%} more"
+    but = "yet" if summary["send_rate"] < 0.995 else "and"
+    change = f"which took {saved:.0%} fewer" if saved > 0 else f"{but} all the traffic took {-saved:.0%} more"
     return f"{words}, {change} bytes than sending every one with no feedback."
 
 
