@@ -10,7 +10,7 @@ from common.settings.vehicle import target_model
 from common.wire.messages import Session
 from etvbf.arrays import Vector
 from etvbf.models.functions import mover, tried
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.triggers.running import RunningTrigger
 from etvbf.triggers.stations import trigger_at
 

@@ -7,7 +7,7 @@ from common.wire.limits import MAX_MESSAGES_PER_SECOND, SHORTEST_STEP_SECONDS
 from common.wire.messages import KINDS_WITH_Y, Session
 from etvbf.arrays import covariance, shaped
 from etvbf.errors import InputError
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 
 class Capacity(NamedTuple):

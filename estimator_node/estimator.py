@@ -26,7 +26,7 @@ from estimator_node.targets import Targets
 from estimator_node.timeline import Published, Timeline
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 DEAR_MESSAGE = 50  # and so is one that has a model checked, or all sessions searched

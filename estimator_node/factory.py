@@ -13,7 +13,7 @@ import numpy as np
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 MAX_SIZES = 16
 

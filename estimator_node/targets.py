@@ -13,8 +13,8 @@ from common.wire.messages import Refusal, Session, StationFacts
 from estimator_node.target import StationTimeline, Target
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
-from etvbf.models.linear import Model
 from etvbf.models.location import located
+from etvbf.models.model import Model
 
 MOST_GATHERINGS = 1_000
 ABSENT_SECONDS = 5.0  # A station that waits says hello twice a second.

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from etvbf.models.linear import Model as Model
+    from etvbf.models.model import Model as Model
     from etvbf.models.stations import Station as Station
     from etvbf.models.vehicles import constant_velocity as constant_velocity
     from etvbf.models.vehicles import coordinated_turn as coordinated_turn
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # Each name is loaded on first use, so that `import etvbf` waits for nothing.
 _HOMES = {
     "Filter": "stepwise",
-    "Model": "models.linear",
+    "Model": "models.model",
     "Station": "models.stations",
     "Trigger": "triggers.base",
     "constant_velocity": "models.vehicles",

@@ -13,7 +13,7 @@ from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping import OVERRULING, loss_beside
 from etvbf.limits import MAX_MAGNITUDE
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 
 class Filter:

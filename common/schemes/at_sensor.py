@@ -21,7 +21,7 @@ from common.settings.vehicle import build_model
 from common.wire.messages import Measurement, PeerError, Session
 from etvbf.accuracy import Unseen
 from etvbf.arrays import Matrix, Vector
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.models.structure import process_noise_shape
 from etvbf.triggers.budget import level_after, scale_at
 

@@ -12,7 +12,7 @@ from msgspec import Struct
 from common.settings.keys import Scenario
 from common.wire.messages import Measurement, PeerError, Reference, Session
 from etvbf.arrays import Matrix, Vector
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 
 class Agreed(Struct, frozen=True, gc=False):

@@ -15,7 +15,7 @@ from common.settings.keys import Scenario
 from common.wire.messages import Measurement, PeerError, Reference, Session
 from etvbf.arrays import Matrix, Vector, shaped
 from etvbf.errors import InputError
-from etvbf.models.linear import Model, on_each_axis
+from etvbf.models.model import Model, on_each_axis
 
 POSITION_GAIN, VELOCITY_GAIN = 0.8, 0.5
 # The state is rounded until it moves the reference by about this share of the trigger's width.

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from common.settings.keys import ModelSettings, Scenario, StationSettings
 from etvbf.arrays import Vector, covariance
 from etvbf.errors import InputError, under
-from etvbf.models.linear import Model, TrueNoise, on_each_axis
+from etvbf.models.model import Model, TrueNoise, on_each_axis
 from etvbf.models.stations import KINDS, Station
 from etvbf.models.vehicles import ABOUT_FIRST_FIX, coordinated_turn, straight
 from etvbf.plugins import load

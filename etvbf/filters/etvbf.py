@@ -15,7 +15,7 @@ from etvbf.filters.base import BLANK, Design, Estimate, Motion, Sighting
 from etvbf.filters.gaussian import carry, condition, has_settled, last_heard, log_likelihood, noise_scatter
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.special import digamma, softmax_under_dirichlet, trace_of_product
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import at_least, determinant, filled_like, inverse, outer, total, with_item
 

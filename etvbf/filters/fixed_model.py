@@ -10,7 +10,7 @@ from etvbf.arrays import Matrix
 from etvbf.filters.base import BLANK, Design, Estimate, Evidence, Motion, Sighting
 from etvbf.filters.gaussian import carry, log_likelihood
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.native.compiler import kernel
 from etvbf.native.records import overwrite
 

@@ -27,7 +27,7 @@ from etvbf.filters.imm_modes import (
 )
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.special import trace_of_product
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.models.structure import process_noise_shape
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import inverse

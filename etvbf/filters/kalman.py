@@ -9,7 +9,7 @@ from etvbf.errors import InputError
 from etvbf.filters.base import BLANK, Design, Estimate, Motion, Sighting
 from etvbf.filters.gaussian import condition, log_likelihood, move
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model, TrueNoise, padded, swing
+from etvbf.models.model import Model, TrueNoise, padded, swing
 from etvbf.native.compiler import kernel
 
 kernel(swing)

@@ -18,7 +18,7 @@ from etvbf.filters.settings import FilterSettings
 from etvbf.filters.staging import OwnFunctions, mover_of, stage_for
 from etvbf.filters.stepping import Halves, Stage, halves_of
 from etvbf.models.functions import takes_dt
-from etvbf.models.linear import Model, padded
+from etvbf.models.model import Model, padded
 from etvbf.models.uneven import flow_of
 from etvbf.native.compiler import compiled
 from etvbf.native.records import Packed, pack

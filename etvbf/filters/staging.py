@@ -11,7 +11,7 @@ from etvbf.filters.base import BLANK, UNKNOWN, Motion, Sighting
 from etvbf.filters.stepping import MOTION, Post, Stage
 from etvbf.models.cubature import cloud_for
 from etvbf.models.functions import mover, tried
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.models.stations import OWN, Station
 from etvbf.models.uneven import even_flow
 from etvbf.models.vehicles import turn

@@ -6,7 +6,7 @@ from etvbf.arrays import Matrix
 from etvbf.filters.base import MEASUREMENT, Design, Estimate, Motion, Sighting
 from etvbf.filters.gaussian import condition, has_settled, log_likelihood, move, noise_scatter
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import outer
 

@@ -16,7 +16,7 @@ from etvbf.filters.base import MEASUREMENT, Design, Estimate, Motion, Sighting
 from etvbf.filters.gaussian import carry, condition, has_settled, log_likelihood, move, noise_scatter, symmetric
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.special import digamma, softmax, trace_of_product
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import at_least, filled_like, inverse, outer, with_item
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from etvbf.arrays import Matrix, Vector, covariance
-from etvbf.models.linear import NEAR, Model, on_each_axis
+from etvbf.models.model import NEAR, Model, on_each_axis
 
 TURN_RATE_UNIT = 0.01  # The noise in rad/s that goes with noise of 1 m/s in the velocity.
 FIRST_TURN_RATE = 0.1  # in rad/s: its first standard deviation, when P0 is a number

@@ -13,7 +13,7 @@ from etvbf.errors import InputError
 from etvbf.filters.base import MEASUREMENT, SILENCE, UNKNOWN, Design
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
-from etvbf.models.linear import Model, padded
+from etvbf.models.model import Model, padded
 from etvbf.native.compiler import compiled
 from etvbf.native.records import pack
 from etvbf.series.inputs import TriggerLike, lengths_of, measurements, pushes_of, triggers_of, warn_of_pitfalls

@@ -15,7 +15,7 @@ from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.staging import mover_of
 from etvbf.limits import MAX_MAGNITUDE
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.triggers.base import Trigger
 from etvbf.triggers.running import RunningTrigger
 from etvbf.triggers.settings import TriggerSettings

@@ -14,7 +14,7 @@ from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE, UNKNOWN, Estimate, E
 from etvbf.filters.running import RunningFilter, empty_evidence
 from etvbf.filters.stepping import Halves, Post, Stage
 from etvbf.models.cubature import difference
-from etvbf.models.linear import Model, padded
+from etvbf.models.model import Model, padded
 from etvbf.native.arrays import fetch
 from etvbf.native.callback import Callback, call_back
 from etvbf.native.compiler import compiled, kernel

@@ -4,8 +4,8 @@ import numpy as np
 
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
-from etvbf.models.linear import Model
 from etvbf.models.location import located
+from etvbf.models.model import Model
 
 
 def first_guesses(z: Matrix, model: Model, r: float | list[list[float]]) -> Matrix:

@@ -3,7 +3,7 @@
 import msgspec
 from numpy.typing import ArrayLike
 
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from etvbf.triggers.base import Trigger
 from etvbf.triggers.periodic import Periodic
 from etvbf.triggers.running import RunningTrigger

@@ -27,7 +27,7 @@ from estimator_node.targets import Targets
 from etvbf.errors import InputError, RunError
 from etvbf.filters.running import RunningFilter
 from etvbf.limits import MAX_STATIONS
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 from scenarios.engines.link import Link, impairments
 from scenarios.engines.memory import Memory, TargetMemory
 from sensor_node import log as sensor_log

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from common.viewpoint import Viewpoint
-from etvbf.models.linear import Model
+from etvbf.models.model import Model
 
 
 class Sample(Struct, frozen=True, gc=False):

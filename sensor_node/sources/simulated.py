@@ -13,7 +13,7 @@ from etvbf.arrays import Matrix
 from etvbf.errors import InputError
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.functions import mover, tried
-from etvbf.models.linear import Model, swing
+from etvbf.models.model import Model, swing
 from sensor_node.sources.base import Sample, Source
 from sensor_node.sources.city import DRIFT_METRES, city_drive
 

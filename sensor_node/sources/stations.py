@@ -13,8 +13,8 @@ from common.settings.stations import seen_from
 from common.settings.vehicle import target_model
 from common.viewpoint import Viewpoint
 from etvbf.errors import InputError
-from etvbf.models.linear import Model, swing
 from etvbf.models.location import located
+from etvbf.models.model import Model, swing
 from etvbf.models.stations import KINDS, wrapped
 from etvbf.tracks.settings import TrackSettings
 from etvbf.tracks.station_logs import StationLog, read_station_log

@@ -16,7 +16,7 @@ from etvbf.filters.imm_modes import NOMINAL_STEPS
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.staging import stage_for
-from etvbf.models.linear import Model, swing
+from etvbf.models.model import Model, swing
 from etvbf.models.structure import period_of, process_noise_shape
 from sensor_node.sources.city import city_drive
 

@@ -11,7 +11,7 @@ from common.wire.baseline import outage_in_words
 from common.wire.traffic import Traffic
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
-from etvbf.models.linear import TrueNoise
+from etvbf.models.model import TrueNoise
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import Marked, Opening, Section, Table, render
 from scenarios.results.scoring import has_own_model

@@ -10,7 +10,7 @@ from bokeh.palettes import viridis
 
 from common.logs.reading import SessionLog
 from etvbf.arrays import Matrix, Vector
-from etvbf.models.linear import TrueNoise, swing
+from etvbf.models.model import TrueNoise, swing
 from scenarios.results.pages.charts import map_chart, time_chart
 from scenarios.results.pages.colours import BLUE, COLOURS, GREEN, GREY, ORANGE, PINK, RED
 from scenarios.results.pages.page import Chart
