@@ -10,7 +10,7 @@ import operator
 from msgspec import Struct
 
 from common.wire.limits import MAX_REPLAY_WINDOW
-from common.wire.messages import PeerError, Session
+from common.wire.messages import Bye, PeerError, Session
 
 LOSS_MEMORY = 256  # messages
 _REMEMBERED = 2 * MAX_REPLAY_WINDOW
@@ -92,7 +92,7 @@ class Ledger:
         self._max_silence = session.max_silence
         self._sends_all, self._loss_hides_reference = sends_all, loss_hides_reference
         self._heard = [self.newest]
-        self._served = Served()
+        self._served, self._most_samples = Served(), 0
         self._end: Heard | None = None  # a bye, as if it were a message for the step after the last
 
     @property
@@ -102,15 +102,17 @@ class Ledger:
             return self._served
         served = self._between(self.newest, self._end)
         served.add(self._served)
+        served.samples = min(served.samples, self._most_samples)  # A lost message may have told of some with none.
         return served
 
     def is_stale(self, step: int) -> bool:
         """A sensor is never silent this long, so something is lost."""
         return step - self.newest.step > self._max_silence
 
-    def finish(self, last_step: int, sent: int) -> None:
-        self.sequences.sent(sent)
-        self._end = Heard(last_step + 1, sent + 1, follows_break=self.is_broken)
+    def finish(self, bye: Bye) -> None:
+        self.sequences.sent(bye.sent)
+        self._end = Heard(bye.last_step + 1, bye.sent + 1, bye.missed, follows_break=self.is_broken)
+        self._most_samples = max(bye.last_step - bye.all_missed, 0)
 
     def add(self, step: int, sequence: int, missed: int, has_fix: bool, *, is_late: bool) -> int:
         """Returns the first step whose reading this message may change."""

@@ -127,7 +127,7 @@ class Timeline:
         all_heard = bye.sent == self.ledger.newest.sequence
         if self.holes is not None and not all_heard:
             self.holes.note(self.ledger.newest.step + 1, bye.last_step)
-        self.ledger.finish(bye.last_step, bye.sent)
+        self.ledger.finish(bye)
         if not self._clock.is_running:
             self._clock.observe(bye.last_step, now)
         while all_heard and self.closed < self.last_step:

@@ -40,7 +40,7 @@ class Sender:
             self._trigger = Viewpoint.of(session, self._scenario).trigger(self._scenario)
         else:
             self._trigger = RunningTrigger(self._scenario.trigger, len(session.H), session.period)
-        self._missed, self._in_gap = 0, False
+        self.missed = self._gap = 0  # steps with no sample: since the last message, and in a row
         self.agree(session, reads_silences=True, revision=0)
         self.disagree()
 
@@ -96,7 +96,7 @@ class Sender:
         decision = self._ask_trigger(step, z, zeta, reference)
         if decision == "silent" and overdue:
             decision = "forced"
-        self._in_gap = False
+        self._gap = 0
         self._level = level_after(self._level, self.session.rate, samples=1, sends=decision != "silent")
         return decision, None if decision == "silent" else self._measurement(step, z, accuracy), reference
 
@@ -111,17 +111,17 @@ class Sender:
             return "sent" if self._trigger.fires(step, z, zeta) else "silent"
         if not self._silence_is_read:
             return "sent"
-        if reference is None or self._in_gap:
+        if reference is None or self._gap > self._scheme.untold_gap or self._gap_announced:
             return "forced"
         return "sent" if self._trigger.fires(step, z, zeta, reference.value, reference.level) else "silent"
 
     def _no_fix(self, step: int, overdue: bool) -> NoFix | None:
         """A trigger's gap is announced at once, or it would pass for a silence. Repeats keep the session alive."""
-        self._in_gap = True
-        if overdue or (self._silence_is_read and not self._gap_announced):
+        self._gap += 1
+        if overdue or (self._silence_is_read and not self._gap_announced and self._gap > self._scheme.untold_gap):
             self._gap_announced = True
             return NoFix(step, *self._number(step))
-        self._missed += 1
+        self.missed += 1
         return None
 
     def _measurement(self, step: int, z: list[float], accuracy: float | None) -> Measurement:
@@ -134,7 +134,7 @@ class Sender:
 
     def _number(self, step: int) -> tuple[int, int]:
         """The sequence number of a new message, and the steps with no sample that it must tell of."""
-        missed, self._missed = self._missed, 0
+        missed, self.missed = self.missed, 0
         self.sent, self._last_message = self.sent + 1, step
         if self.session.acknowledge:
             self.receipts.sent(step)

@@ -295,6 +295,8 @@ class Sensor:
             self._end(self.excuse or "the estimator was lost, and did not come back before the last step")
         else:
             self._bye = messages.Bye(self.step, self.sent, is_pause, self.session.id if self.phase is PAUSED else None)
+            if self._revision >= 1:
+                self._bye = replace(self._bye, missed=self._sender.missed, all_missed=self.counts["no-fix"])
             self._await_farewell(when)
 
     def _await_farewell(self, bye_due: float) -> None:

@@ -130,6 +130,9 @@ def _running_filter(model: Model, scenario: Scenario) -> "RunningFilter":
 
 
 class Filterer(AtSensor):
+    # Nothing is learned from these silences, and telling of a gap takes two messages. Many logs skip a few steps.
+    untold_gap = 3
+
     def __init__(self, session: Session, scenario: Scenario) -> None:
         super().__init__(session, scenario)
         model = Model(np.array(session.F), np.array(session.H), np.array(session.x0), np.array(session.P0))

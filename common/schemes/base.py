@@ -21,6 +21,8 @@ class Agreed(Struct, frozen=True, gc=False):
 
 
 class AtSensor:
+    untold_gap = 0  # how many steps in a row with no sample may pass for silences
+
     def __init__(self, session: Session, scenario: Scenario) -> None:
         self.session = session
 

@@ -110,14 +110,11 @@ def saving(compared: Any, baseline: Any) -> Any:
 
 def outage_in_words(unserved: float, of_stations: bool = False) -> str:
     steps = f"{unserved:,.0f}" if unserved >= 10 else f"{unserved:.2g}"
-    if of_stations:
-        return (
-            f"Outage: counted over all stations, {steps} of their steps went unserved, as the estimator did not hear "
-            "from a station. The comparison of bytes leaves those out, but for any feedback sent into them."
-        )
+    what = "station step" if of_stations else "step"
     return (
-        f"Outage: {steps} {'step' if unserved == 1 else 'steps'} went unserved, as the estimator was not running or "
-        "did not hear from the sensor. The comparison of bytes leaves those out, but for any feedback sent into them."
+        f"Outage: {steps} {what}{'' if unserved == 1 else 's'} went unserved. The estimator was not running, or lost "
+        "messages left it with no word for longer than a silence may last. Those steps earn no saving: the baseline "
+        "leaves them out."
     )
 
 

@@ -203,6 +203,8 @@ class Bye(Message, frozen=True, tag=10):
     sent: Count  # the last sequence number
     is_pause: bool = False  # The sensor will greet again when it has a sample.
     paused_id: int | None = None  # the session, if it ends in a pause and so has no connection
+    missed: Count = 0  # steps with no sample: since the last message, and in all
+    all_missed: Count = 0
 
 
 class Farewell(Message, frozen=True, tag=11):

@@ -19,7 +19,7 @@ from common.settings.keys import Scenario
 from common.settings.stations import seen_from
 from common.terminal import PARENT_VARIABLE
 from etvbf.errors import InputError, RunError
-from scenarios.engines.link import is_perfect
+from scenarios.engines.link import impairments, is_perfect
 from sensor_node.session import describe
 from sensor_node.sources import open_source
 
@@ -114,6 +114,10 @@ def check_live(scenario: Scenario, speed: float) -> float | None:
     if scenario.filter.name == "known-noise":
         raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation")
     transport_for_all(scenario)
+    if speed != 1 and scenario.delivery.acknowledge and any(way.outages for way in impairments(scenario.link)):
+        log.warning(
+            "--speed shortens an outage but not a sensor's timeouts, so its bytes will differ from a real run's"
+        )
     if scenario.track.file == "-":
         return None
     for index, own in enumerate(sensors_of(scenario).values()):

@@ -28,7 +28,12 @@ def hint(summary: dict[str, Any], file: Path | None, scenario: Scenario | None) 
         return None
     name = shlex.quote(str(file))
     words = f"These settings, which suit the paper's vehicle, do worse here than the raw fixes at {number(raw)} m. "
-    if CLEARLY * (better := _error_of_better(file)) < error:
+    better = _error_of_better(file)
+    if not summary["raw_rmse"]:  # The smoothed track is drawn through the fixes, so their distance from it is no error.
+        if CLEARLY * better >= error:
+            return None
+        words = "These settings suit the paper's vehicle, and stray further from this track than they need to. "
+    if CLEARLY * better < error:
         flags = " ".join(f"--set {setting}" for setting in BETTER)
         words += f"`etvbf simulate {name} {flags}` gives {number(better)} m. "
     track = "--track FILE" if scenario.track.file == "-" else name

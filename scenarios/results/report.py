@@ -64,6 +64,7 @@ def _summary(run: RunLog, tallies: list[Tally]) -> dict[str, Any]:
         "unfinished": sum(log.accounts[-1].facts["how"] not in ENDINGS_WITH_BYE for log in logs if log.accounts),
         "filter": _filter_that_ran(run),
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
+        "backfilled": sum(account.facts.get("backfilled", 0) for log in logs for account in log.accounts),
         "trimmed": not first.is_whole,
         "damaged_lines": run.damaged_lines,
     }
@@ -82,8 +83,14 @@ def _map_track(log: SessionLog) -> MapTrack:
     backfill = log.backfill.reshape(-1, 3)  # fixes that the sensor kept through an outage
     late = backfill[~np.isin(backfill[:, 0], estimates.step[estimates.evidence == MEASUREMENT])]
     heard = (estimates.evidence != BLANK) & ~np.isin(estimates.step, late[:, 0])
-    rows = np.column_stack([estimates.step, estimates.x[:, :2], estimates.accuracy])[heard]
-    rows = np.vstack([rows, np.column_stack([late, np.full(len(late), np.nan)])])
-    steps, east, north, accuracy = rows[rows[:, 0].argsort()].T
+    rows = np.column_stack([estimates.step, estimates.x[:, :2], estimates.accuracy, estimates.evidence])[heard]
+    rows = np.vstack([rows, np.column_stack([late, np.full((len(late), 2), [np.nan, MEASUREMENT])])])
+    rows = rows[rows[:, 0].argsort()]
+    segments = segments_of(rows[:, 0])
+    if any(is_at_sensor(account.baseline.session) for account in log.accounts):
+        # Between two sends the estimate only rolls on, and then jumps back. That would add travel that never was.
+        kept = (rows[:, 4] == MEASUREMENT) | (np.diff(segments, append=-1) != 0)
+        rows, segments = rows[kept], segments[kept]
+    steps, east, north, accuracy, _ = rows.T
     time = None if session.start_time is None else session.start_time + (steps - 1) * session.period
-    return MapTrack(*to_degrees(session.origin, east, north), time, segments_of(steps), accuracy)
+    return MapTrack(*to_degrees(session.origin, east, north), time, segments, accuracy)

@@ -141,6 +141,9 @@ def _notes(summary: dict[str, Any]) -> list[str]:
         "Older parts of the logs are gone. Errors are over the steps that are left, and counts over those sessions."
         if summary.get("trimmed")
         else "",
+        f"{summary['backfilled']:,} samples that had not arrived were delivered later."
+        if summary.get("backfilled")
+        else "",
         *summary.get("notes", []),
         skipped_in_words(summary.get("skipped", {})),
         f"{summary['damaged_lines']} cut or damaged lines in the logs were left out."

@@ -111,8 +111,10 @@ def _sweep(values: dict[str, Any], grid: Any, trials: int, options: dict[str, An
     from scenarios.results.words import table_in_words
     from scenarios.studies import sweep as sweeps
 
-    summaries, folder = sweeps.sweep(values, grid, trials, _workers(options), options["out"], options["overwrite"])
-    _finish(summaries, table_in_words(*sweeps.table_of(summaries)), folder, options)
+    summaries, answer, folder = sweeps.sweep(
+        values, grid, trials, _workers(options), options["out"], options["overwrite"]
+    )
+    _finish(summaries, [*table_in_words(*sweeps.table_of(summaries)), "", *answer], folder, options)
 
 
 @click.command()

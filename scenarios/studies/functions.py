@@ -74,7 +74,7 @@ def sweep(
         raise InputError(f"vary: a sweep has at most {study.MAX_POINTS:,} points")
     grid = study.Grid([dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())])
     with _folder(out) as folder:
-        summaries, _ = study.sweep(
+        summaries, _, _ = study.sweep(
             _values(scenario, settings), grid, counts.trials or 1, Workers(counts.workers, scheduler), folder, overwrite
         )
     return list(_plain(summaries))

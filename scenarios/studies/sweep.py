@@ -14,14 +14,14 @@ from etvbf.errors import InputError, RunError
 from scenarios.engines.journal import open_journal
 from scenarios.engines.workers import Workers, check, evaluate
 from scenarios.results.intervals import resampled
-from scenarios.results.pages.sweep import Result, Subject, sweep_page
+from scenarios.results.pages.sweep import Curves, Result, Subject, answer_of, sweep_page
 from scenarios.results.report import write_summary
 from scenarios.results.scoring import added, summary_of
 from scenarios.results.tables import intervals_of, label, tidy_row, write_csv
 from scenarios.results.words import number
 
 MAX_POINTS = 10_000
-PRINTED = ("rmse", "position_rmse", "rmse_now", "nees", "send_rate", "wire_bytes")
+PRINTED = ("rmse", "position_rmse", "rmse_now", "position_rmse_now", "nees", "send_rate", "wire_bytes")
 
 
 class Grid(NamedTuple):
@@ -69,7 +69,8 @@ def _expanded(key: str, text: str) -> list[str]:
 
 def sweep(
     base: Values, grid: Grid, trials: int, workers: Workers, out: Path | None, overwrite: bool
-) -> tuple[list[dict[str, Any]], Path]:
+) -> tuple[list[dict[str, Any]], list[str], Path]:
+    """Each point's summary, the answer in words, and the folder."""
     scenarios = [resolve(base | point) for point in grid.points]
     check(scenarios)
     with open_journal(scenarios, trials, out, overwrite) as journal:
@@ -85,7 +86,7 @@ def sweep(
         plotted = list(map(Result, grid.points, scenarios, map(resampled, results), summaries))
         write_text(folder / "report.html", sweep_page(plotted, grid.subject, trials, folder))
         write_summary(folder, summaries)  # Last, because it marks the sweep as finished.
-    return summaries, folder
+    return summaries, answer_of(Curves(plotted), grid.subject), folder
 
 
 def table_of(summaries: list[dict[str, Any]]) -> tuple[list[str], list[list[str]], range]:

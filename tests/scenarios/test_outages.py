@@ -175,3 +175,15 @@ def test_a_run_may_end_in_a_pause(tmp_path):
             "sensor", "--connect", node.address, "--track", track, "--speed", 50, *sets("steps=5000"), "--out", tmp_path
         )
         assert "Outage" not in ended(node)[0]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [["trigger.kind=periodic", "trigger.every=30"], ["filter.at=sensor"], ["link.loss=0.3", "trigger.kind=periodic"]],
+)
+def test_steps_with_no_fix_are_never_in_the_baseline(tmp_path, keys):
+    times = [0, 1, 2, 3, *range(4, 130, 3)]
+    (track := tmp_path / "gappy.csv").write_text("t,x,y\n" + "".join(f"{t},{10 * t},0\n" for t in times))
+    log = run_in_memory(scenario("track.period=1", "filter.name=imm", *keys, track=track), 0)
+    assert log.accounts[0].facts["samples"] == len(times)
+    assert log.accounts[0].facts["uplink"]["messages"] < len(times)

@@ -67,7 +67,7 @@ def test_each_station_has_a_row_with_its_noise(tmp_path):
 
 def test_latency_leads_with_what_a_user_holds_and_explains_the_error_that_falls(tmp_path):
     grid = grid_of(["link.delay=0.1,3"])._replace(subject=EXPERIMENTS["latency"].grid.subject)
-    (quick, slow), _ = sweep({"trigger.y": 0.0005, "link.jitter": 0.4}, grid, 10, Workers(1), tmp_path, False)
+    (quick, slow), _, _ = sweep({"trigger.y": 0.0005, "link.jitter": 0.4}, grid, 10, Workers(1), tmp_path, False)
     assert slow["position_rmse"] < quick["position_rmse"]
     assert f"each moment goes from {quick['position_rmse_now']:.3g} m to {slow['position_rmse_now']:.3g} m" in said(
         tmp_path

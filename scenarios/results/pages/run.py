@@ -97,6 +97,9 @@ def _cost(summary: dict[str, Any]) -> str:
     words, saved = f"{who} sent {summary['send_rate']:.0%} of {whose} samples", summary["saving"]
     if saved is None:
         return words + "."
+    if summary["unserved"]:
+        change = f"{abs(saved):.0%} {'fewer' if saved > 0 else 'more'} bytes than sending every sample with no feedback"
+        return f"{words}. Outside the outage, the traffic took {change}."
     if abs(saved) < 0.005:
         return f"{words}, which took as many bytes as sending every one."
     but = "yet" if summary["send_rate"] < 0.995 else "and"
@@ -124,7 +127,7 @@ def _overconfidence(summary: dict[str, Any]) -> str:
 def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | Marked]]:
     if (saved := summary["saving"]) is not None and abs(saved) >= 0.005:
         verdict = Marked(f"{saved:.0%} less", "good") if saved > 0 else Marked(f"{-saved:.0%} more", "bad")
-        yield "Bytes, against sending all", verdict
+        yield "Bytes, against sending all" + (", outside the outage" if summary["unserved"] else ""), verdict
     for name in ("wire_bytes", "position_rmse", "median_accuracy", "coverage"):
         if summary.get(name) is not None:
             quantity = labels.of_figure(name, summary["own_model"])

@@ -84,7 +84,7 @@ def sweep_page(results: Sequence[Result], subject: Subject, trials: int, folder:
     """Also writes the figures for print."""
     curves, scenarios = Curves(results), [result.scenario for result in results]
     opening = Opening(
-        answer=[_along_the_axis(curves), *_across_the_curves(curves, subject.telling_figure or curves.figures[0])],
+        answer=answer_of(curves, subject),
         ran_on=labels.ran_on(*scenarios) | {"Trials at each point": f"{trials:,}"},
         cautions=list(_cautions(curves, trials)),
     )
@@ -94,6 +94,10 @@ def sweep_page(results: Sequence[Result], subject: Subject, trials: int, folder:
         Section("Scenario at the first point", listing=to_toml(scenarios[0])),
     ]
     return render(subject.title, sections, opening)
+
+
+def answer_of(curves: Curves, subject: Subject) -> list[str]:
+    return [_along_the_axis(curves), *_across_the_curves(curves, subject.telling_figure or curves.figures[0])]
 
 
 def _along_the_axis(curves: Curves) -> str:

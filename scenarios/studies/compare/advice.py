@@ -5,6 +5,7 @@ import shlex
 from dataclasses import dataclass
 
 from common.wire.baseline import outage_in_words
+from scenarios.engines.link import is_perfect
 from scenarios.results.tables import label
 from scenarios.results.words import cautions_on_error, number, waiting_matters
 from scenarios.studies.compare.measuring import TRIALS_UNDER_LOSS, Point, Tariff
@@ -51,8 +52,13 @@ class Advice:
 
     def cautions(self) -> list[str]:
         row = self.best.row
-        left_out = ["The errors here are over those other steps."] if row["spoiled_steps"] else []
-        return [*cautions_on_error(row), *left_out]
+        cautions = cautions_on_error(row | {"spoiled_steps": 0})
+        if spoiled := row["spoiled_steps"]:
+            cautions[-1] += (
+                f" Even imm with every fix is thrown far off at {number(spoiled)} of the steps. The errors here leave "
+                "those out, except for the 95th percentile and the worst."
+            )
+        return cautions
 
     def baseline(self) -> str:
         always, second = self.search.points[:2]
@@ -79,7 +85,12 @@ class Advice:
         usual = "The limit is a quarter above the error of sending everything"
         if row["truth"] == "smoothed":
             usual += f", with {UNSEEN_ERROR:g} m assumed for the receiver's own"
-        return list(filter(None, [spread, self._scatter(), "" if self.is_asked else f"{usual}; --error sets another."]))
+        return list(
+            filter(
+                None,
+                [spread, self._scatter(), self._if_lossy(), "" if self.is_asked else f"{usual}; --error sets another."],
+            )
+        )
 
     def others(self) -> list[str]:
         lines = [self._rival(), self._elsewhere()]
@@ -125,6 +136,17 @@ class Advice:
         _, low, high = best.intervals["position_rmse"]
         return (
             f"Runs differ by chance. Over {trials:,} trials, the 95% interval is {number(low)} to {self.length(high)}."
+        )
+
+    def _if_lossy(self) -> str:
+        """TCP sends again what the network loses. Nothing does that for a datagram."""
+        scenario = self.best.scenario
+        is_unanswered = scenario.feedback.mode == "none" and not scenario.delivery.acknowledge
+        if not (is_unanswered and is_perfect(scenario.link) and scenario.trigger.kind not in ("always", "periodic")):
+            return ""
+        return (
+            "This assumes a link that loses nothing. Over UDP, one lost message can spoil the estimate until the "
+            "next, so give your link's loss, as in --set link.loss=0.02, before you rely on it."
         )
 
     def _rival(self) -> str:

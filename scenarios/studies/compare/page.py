@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bokeh.models import ColumnDataSource, HoverTool, LogTickFormatter
+from bokeh.models import ColumnDataSource, HoverTool, PrintfTickFormatter
 from matplotlib.figure import Figure
 
 from common.settings.files import to_toml
@@ -112,6 +112,14 @@ def _error_range(advice: Advice) -> tuple[float, float]:
     return max(low, high / 1000) / 1.3, max(4 * advice.limit, 1.5 * high)
 
 
+def _every_sample(advice: Advice) -> Iterator[tuple[str, Point, str]]:
+    """The name, the point and the fill of each way that sends everything."""
+    always, second = advice.search.points[:2]
+    yield "every sample", always, "black"
+    if second.way.family == ALWAYS_COMPACT:
+        yield "every sample, compact: the baseline", second, "white"
+
+
 def _chart(advice: Advice) -> Any:
     scales: dict[str, Any] = {"y_axis_type": "log", "y_range": _error_range(advice)}
     chart: Any = time_chart(*_axes(advice), height=560, **scales)
@@ -122,7 +130,8 @@ def _chart(advice: Advice) -> Any:
         looks = {"source": source, "color": COLOURS[index % len(COLOURS)], "legend_label": family}
         chart.line("x", "y", line_width=2, line_dash="solid" if index < len(COLOURS) else "dotted", **looks)
         dots.append(chart.scatter("x", "y", size=5, **looks))
-    chart.scatter(*_places([advice.search.always]), marker="square", size=9, color="black", legend_label="every sample")
+    for name, point, fill in _every_sample(advice):
+        chart.scatter(*_places([point]), marker="square", size=9, color="black", fill_color=fill, legend_label=name)
     costs = _places(advice.search.points)[0]
     limit = {"color": "black", "line_dash": "dashed", "legend_label": f"limit, {advice.length(advice.limit)}"}
     chart.line([0, max(costs)], [advice.limit] * 2, **limit)
@@ -130,7 +139,10 @@ def _chart(advice: Advice) -> Any:
     chart.scatter(*_places([advice.best]), **ring)
     chart.add_tools(HoverTool(renderers=dots, tooltips=[("MB", "@x"), ("error", "@y"), ("", "@flags")], visible=False))
     chart.x_range.start = 0
-    chart.yaxis.formatter = LogTickFormatter(min_exponent=9)  # Plain numbers.
+    low, high = scales["y_range"]
+    marks = (digit * 10.0**power for power in range(-3, 13) for digit in (1, 2, 3, 5))
+    chart.yaxis.ticker = [mark for mark in marks if low <= mark <= high]
+    chart.yaxis.formatter = PrintfTickFormatter(format="%g")
     return chart
 
 
@@ -139,7 +151,8 @@ def _figure(advice: Advice) -> Figure:
     for index, (family, points) in enumerate(_curves(advice).items()):
         looks = {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
         axes.plot(*_places(points), marker="o", markersize=3, label=family, **looks)
-    axes.plot(*_places([advice.search.always]), "s", color="black", label="every sample")
+    for name, point, fill in _every_sample(advice):
+        axes.plot(*_places([point]), "s", color="black", markerfacecolor=fill, label=name)
     axes.axhline(advice.limit, color="black", linewidth=0.8, label=f"limit, {advice.length(advice.limit)}")
     axes.plot(*_places([advice.best]), "o", markersize=13, markerfacecolor="none", color="black", label="the choice")
     axes.set_ylim(*_error_range(advice))
