@@ -20,6 +20,7 @@ from common.wire.baseline import Baseline
 from common.wire.limits import MAX_MESSAGES_PER_SECOND
 from common.wire.messages import Message, PeerError, Refusal, Session, decode, encode
 from estimator_node.admission import Capacity, may_use, model_of
+from estimator_node.history import STRIDE
 from estimator_node.served import Peer, ServedSensor
 from estimator_node.target import StationTimeline, Target
 from estimator_node.targets import Targets
@@ -30,6 +31,7 @@ from etvbf.models.model import Model
 
 STEPS_PER_MESSAGE = 10  # A message that closes many steps is charged for the work.
 DEAR_MESSAGE = 50  # and so is one that has a model checked, or all sessions searched
+FEW_SENSORS = 32  # With so few there is memory to keep the state of every step, which makes a replay quicker.
 REMEMBERED_SESSIONS = 50_000
 NEAR_SECONDS = 2.0
 BUSY_STEPS_PER_SECOND = 400
@@ -279,7 +281,7 @@ class Estimator:
         running = Roller(session) if is_at_sensor(session) else self._make_filter(model)
         if running is None:
             return Refusal("it is compiling its filter for {} states and {} measured".format(*model.size), True)
-        return Timeline(session, running, self._settings)
+        return Timeline(session, running, self._settings, 1 if self._capacity.sensors <= FEW_SENSORS else STRIDE)
 
     def _check_capacity(self, session: Session, rival: ServedSensor | None) -> None:
         most_sensors, most_steps = self._capacity

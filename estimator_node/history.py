@@ -15,7 +15,8 @@ class Rewindable(Protocol):
 class History:
     """Holds at least the last `window` steps."""
 
-    def __init__(self, running: Rewindable, first_step: int, window: int) -> None:
+    def __init__(self, running: Rewindable, first_step: int, window: int, stride: int = STRIDE) -> None:
+        self._stride = stride
         self._running, self._first, self._window = running, first_step, window
         self._evidence: list[Any] = []
         self._states: list[Any] = []  # each from just before its step
@@ -24,19 +25,19 @@ class History:
         return self._evidence[step - self._first]
 
     def advance(self, evidence: Any) -> None:
-        if not len(self._evidence) % STRIDE:
-            if len(self._evidence) >= self._window + STRIDE:
-                del self._evidence[:STRIDE], self._states[0]
-                self._first += STRIDE
+        if not len(self._evidence) % self._stride:
+            if len(self._evidence) >= self._window + self._stride:
+                del self._evidence[: self._stride], self._states[0]
+                self._first += self._stride
             self._states.append(self._running.snapshot())
         self._evidence.append(evidence)
         self._running.advance(evidence)
 
     def rewind(self, step: int) -> None:
         """To just before this step, which must then be taken again with all that followed it."""
-        state, since = divmod(step - self._first, STRIDE)
-        again = self._evidence[state * STRIDE : state * STRIDE + since]
+        state, since = divmod(step - self._first, self._stride)
+        again = self._evidence[state * self._stride : state * self._stride + since]
         self._running.restore(self._states[state])
-        del self._evidence[state * STRIDE :], self._states[state:]
+        del self._evidence[state * self._stride :], self._states[state:]
         for evidence in again:
             self.advance(evidence)

@@ -18,7 +18,7 @@ from common.schemes.base import AtEstimator
 from common.settings.keys import EstimatorSettings
 from common.wire.messages import Bye, Measurement, NoFix, PeerError, Reference, Session, accuracy_of
 from estimator_node.clock import ArrivalClock
-from estimator_node.history import History
+from estimator_node.history import STRIDE, History
 from estimator_node.holes import Holes
 from estimator_node.ledger import Ledger
 from etvbf.accuracy import Unseen, radius
@@ -42,7 +42,9 @@ class Published(Struct, frozen=True, gc=False):
 class Timeline:
     """`running` is a roller if the filter is on the sensor."""
 
-    def __init__(self, session: Session, running: RunningFilter | Roller, settings: EstimatorSettings) -> None:
+    def __init__(
+        self, session: Session, running: RunningFilter | Roller, settings: EstimatorSettings, stride: int = STRIDE
+    ) -> None:
         self.session, self.filter = session, running
         self.references_out: list[Reference] = []
         self.published_out: list[Published] = []
@@ -65,7 +67,7 @@ class Timeline:
         )
         self._settings = settings
         self._clock = ArrivalClock(session.step_seconds, session.lookahead)
-        self._history = History(running, session.first_step, settings.replay_window)
+        self._history = History(running, session.first_step, settings.replay_window, stride)
         self._oldest = session.first_step  # that can be replayed
         self._measured: dict[int, Any] = {}  # the evidence of each measurement
         self._has_position, self._measures_position = session.has_position, session.measures_position
