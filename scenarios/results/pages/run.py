@@ -148,7 +148,7 @@ def _stations(summary: dict[str, Any]) -> list[Section]:
     ]
     figures = [quantity.words.capitalize() for quantity in quantities.values()]
     table = Table(["Station", "Measures", "Noise found", *figures, "Lost", "Late"], rows, text_columns=(0, 1, 2))
-    note = "The noise found is the standard deviation of each measured value, as the filter had it at the end."
+    note = "The noise found is the standard deviation of each measured value, as the filter had it near the end."
     return [Section("Stations", [note], [table])] if rows else []
 
 

@@ -117,7 +117,7 @@ def _every_sample(advice: Advice) -> Iterator[tuple[str, Point, str]]:
     always, second = advice.search.points[:2]
     yield "every sample", always, "black"
     if second.way.family == ALWAYS_COMPACT:
-        yield "every sample, compact: the baseline", second, "white"
+        yield "compact baseline", second, "white"
 
 
 def _chart(advice: Advice) -> Any:
