@@ -85,7 +85,7 @@ class EstimatorLog:
             columns += ["latitude", "longitude"] if session.origin else []
         else:
             columns += [*numbered("x", n), *numbered("sd", n)]
-        has_accuracy = session.has_position or session.is_turning
+        has_accuracy = session.has_accuracy
         columns += ["accuracy"] if has_accuracy else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
         return _Writer(_start_of(session), table, has_accuracy)

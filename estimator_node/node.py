@@ -17,7 +17,7 @@ from common.process import Stop, prepare_for, raise_file_limit
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model, target_model
 from common.terminal import showing
-from common.wire.baseline import cost_in_words, outage_in_words
+from common.wire.baseline import cost_in_words, outage_of
 from common.wire.curve import Lock, estimator_lock
 from common.wire.sockets import NOW, Socket, is_local, listening_socket, new_context, transport_of
 from common.wire.transports import listen
@@ -105,7 +105,7 @@ def run_estimator(scenario: Scenario, launch: Launch) -> dict[str, Any]:
 def _targets(scenario: Scenario) -> Targets:
     """Their filter is compiled now, before the port opens."""
     running = RunningFilter(target_model(scenario, scenario.model.period), scenario.filter)
-    running.advance(running.blank * running.sensors)
+    running.advance(running.all_blank)
     running.expected()
     return Targets(scenario, lambda model: RunningFilter(model, scenario.filter))
 
@@ -157,7 +157,7 @@ def in_words(summary: dict[str, Any]) -> str:
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary["dropped"].items())
     up, down = (summary[way]["wire_bytes"] for way in ("uplink", "downlink"))
     lines = [
-        outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else "",
+        outage_of(summary),
         (
             "Fused {received:,} measurements from stations"
             if summary["stations"]

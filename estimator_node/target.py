@@ -38,6 +38,7 @@ class Target:
         self.closed = session.first_step - 1
         self.deadline = math.inf
         self._first_due = first_due
+        self._has_accuracy = session.has_accuracy
         self._unseen = Unseen(session.error_shared).variance
         self._history = History(running, session.first_step, settings.replay_window)
         self._told: dict[int, list[Told]] = {}
@@ -68,7 +69,7 @@ class Target:
         if step not in self._expected:
             state = self.filter.snapshot()
             for _ in range(step - self.closed - 1):
-                self.filter.advance(self.filter.blank * self.filter.sensors)
+                self.filter.advance(self.filter.all_blank)
             self._expected[step] = self.filter.expected()
             self.filter.restore(state)
         return self._expected[step]
@@ -116,7 +117,7 @@ class Target:
         n, numbers = len(self.session.F), self.filter.estimate.tolist()
         kind = next((kind for kind in (MEASUREMENT, SILENCE) if kind in kinds), BLANK)
         accuracy = math.nan
-        if self.session.has_position or self.session.is_turning:
+        if self._has_accuracy:
             accuracy = radius(numbers[n] + self._unseen, numbers[n + 1], numbers[2 * n + 1] + self._unseen)
         no_noise = [math.nan] * len(self.session.H) ** 2  # Each station has its own.
         estimate = [*numbers[: n + n * n], *no_noise, numbers[-1]]

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from common.settings.keys import Scenario, StationSettings
+from common.settings.vehicle import MOTIONS
 from etvbf.checking import checked, flattened, nested, suggestion
 from etvbf.errors import InputError, under
 from etvbf.limits import MAX_STATIONS
@@ -91,7 +92,7 @@ def check_stations(scenario: Scenario) -> None:
     if refusal := next((words for words, applies in refusals.items() if applies), None):
         raise InputError(refusal)
     if model.f:
-        check_name("model.f", model.f, ["turn"])
+        check_name("model.f", model.f, MOTIONS)
     for index, station in enumerate(scenario.stations):
         check_name(f"stations.{station.name}.kind", station.kind, KINDS)
         check_name(f"stations.{station.name}.trigger.kind", seen_from(scenario, index).trigger.kind, TRIGGERS)

@@ -15,7 +15,7 @@ from etvbf.models.stations import KINDS, Station
 from etvbf.models.vehicles import ABOUT_FIRST_FIX, coordinated_turn, straight
 from etvbf.plugins import load
 
-MOTIONS = {"turn": "etvbf.models.vehicles:turn"}
+MOTIONS = ("turn",)  # the built-in values of model.f
 TRUE_VARIANCES = {False: 100.0, True: 1e-4}  # of a station's lengths and of its angles, unless it has an R
 
 

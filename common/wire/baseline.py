@@ -108,6 +108,11 @@ def saving(compared: Any, baseline: Any) -> Any:
     return 1 - compared / baseline
 
 
+def outage_of(summary: Mapping[str, Any]) -> str:
+    """In words; empty if every step was served."""
+    return outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else ""
+
+
 def outage_in_words(unserved: float, of_stations: bool = False) -> str:
     steps = f"{unserved:,.0f}" if unserved >= 10 else f"{unserved:.2g}"
     what = "station step" if of_stations else "step"

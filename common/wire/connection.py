@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from common.wire.traffic import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
+from common.wire.traffic import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, is_ipv6
 
 # Linux's struct tcp_info: state, bytes_received, segs_out, segs_in, bytes_sent, bytes_retrans.
 _TCP_INFO = struct.Struct("=B127xQII56xQQ")
@@ -21,8 +21,7 @@ class Connection:
         self.descriptor = descriptor
         self._identity = _identity(descriptor)
         host = self._identity[1][0] if self._identity and isinstance(self._identity[1], tuple) else ""
-        is_ipv6 = ":" in host and "." not in host  # An IPv6 socket shows an IPv4 peer as ::ffff:a.b.c.d.
-        self.header_bytes = IPV6_HEADER_BYTES if is_ipv6 else IPV4_HEADER_BYTES
+        self.header_bytes = IPV6_HEADER_BYTES if is_ipv6(host) else IPV4_HEADER_BYTES
         self._copy: socket.socket | None = None
         self._last: tuple[int, int, int, int] | None = None
         self._segments_in = self._segments_out = 0

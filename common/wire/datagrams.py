@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from common.wire.ends import Caller, Line, Port
 from common.wire.sockets import cannot_listen, host_and_port
-from common.wire.traffic import SIGNAL_BYTES, TOKEN_BYTES, UDP, Meter, Traffic, Transport
+from common.wire.traffic import SIGNAL_BYTES, TOKEN_BYTES, UDP, Meter, Traffic, Transport, is_ipv6
 
 # A signal is two of these bytes and four random ones. No message starts with 0xC1, which msgpack never uses.
 SIGNAL = b"\xc1"
@@ -63,7 +63,7 @@ def _family(address: str) -> socket.AddressFamily:
 
 
 def _transport(host: str) -> Transport:
-    return UDP.over_ipv6() if ":" in host and "." not in host else UDP
+    return UDP.over_ipv6() if is_ipv6(host) else UDP
 
 
 def _new_socket(address: str) -> socket.socket:

@@ -120,6 +120,11 @@ class Session(Struct, frozen=True):
         return is_placed and is_plane_motion([row[:4] for row in self.F[:4]], self.period)
 
     @property
+    def has_accuracy(self) -> bool:
+        """Whether its estimates come with a radius in metres."""
+        return self.has_position or self.is_turning
+
+    @property
     def measures_position(self) -> bool:
         return self.has_position and self.H == [[1, 0, 0, 0], [0, 1, 0, 0]]
 

@@ -130,3 +130,7 @@ def widening(number: Any) -> Any:
 def widening_up_to(last: int) -> int:
     """The sum of `widening` over 1, 2, …, last."""
     return sum([wider * (last - below) for below, wider in _WIDENINGS if last > below])
+
+
+def is_ipv6(host: str) -> bool:
+    return ":" in host and "." not in host  # An IPv6 socket shows an IPv4 peer as ::ffff:a.b.c.d.

@@ -36,7 +36,7 @@ class RunningFilter:
     ) -> None:
         """`design` takes the place of the one that the settings name."""
         n, m = model.size
-        self.model, self.settings, self._name = model, settings, settings.name
+        self.model, self.settings = model, settings
         self._named = design or design_named(settings.name)
         check_options("filter.options.", settings.name, settings.options, self._named.options)
         self.design = self._design_for(model, is_probed)
@@ -58,6 +58,7 @@ class RunningFilter:
         self._m = m
         self._takes_uneven_steps = False
         self.blank = self._evidence(BLANK, 0.0, *(0.0,) * m, *self._no_spread)
+        self.all_blank = self.blank * self.sensors  # a step of which no sensor has told
 
     def _design_for(self, model: Model, is_probed: bool) -> Design:
         design = self._named
@@ -66,7 +67,7 @@ class RunningFilter:
         if not model.is_linear:
             self.need_linear_step("stations or a nonlinear model")
         if len(model.stations) > 1 and not design.for_stations:
-            raise InputError(f"filter.name: {self._name} takes only one sensor; use etvbf, imm or clset-kf")
+            raise InputError(f"filter.name: {self.settings.name} takes only one sensor; use etvbf, imm or clset-kf")
         if model.B is not None:
             self.need_linear_step("a control input")
         return design if design.process_noise else with_linear_step(design, is_probed)
@@ -74,7 +75,7 @@ class RunningFilter:
     def need_linear_step(self, purpose: str) -> None:
         if self._named.process_noise is None:
             reason = "its step takes evidence alone; docs/extending.md shows a step that also takes the motion"
-            raise InputError(f"filter.name: {self._name} cannot take {purpose}, because {reason}")
+            raise InputError(f"filter.name: {self.settings.name} cannot take {purpose}, because {reason}")
 
     def allow_uneven_steps(self) -> None:
         """Call it before the stage is given any length but 1."""

@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from etvbf.arrays import Vector
+from etvbf.errors import InputError
+from etvbf.models.model import Model
 from etvbf.models.stations import OWN, Station
 
 STARTS = 8  # directions from which the search begins
 MOST_PASSES = 50
 AS_GOOD = 4.0  # A fit within this much of the best, in squared standard deviations, cannot be told from it.
+
+
+def at_rest(model: Model, firsts: Sequence[Vector], r: ArrayLike) -> Vector:
+    """The state of a target that stands where each station's first sample points."""
+    position = located(model.stations, firsts, r)
+    if position is None:
+        raise InputError("x0: needed, because the stations' first values do not tell where the target is")
+    return np.concatenate([position, np.zeros(len(model.F) - 2)])
 
 
 def located(stations: Sequence[Station], values: Sequence[Vector], r: ArrayLike) -> Vector | None:

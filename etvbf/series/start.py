@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from etvbf.arrays import Matrix, Vector
-from etvbf.errors import InputError
-from etvbf.models.location import located
+from etvbf.arrays import Matrix
+from etvbf.models.location import at_rest
 from etvbf.models.model import Model
 
 
@@ -15,12 +14,5 @@ def first_guesses(z: Matrix, model: Model, r: float | list[list[float]]) -> Matr
     firsts = np.take_along_axis(z, np.argmax(~np.isnan(z), axis=1)[:, None], axis=1)[:, 0]
     if not model.stations:
         return np.asarray(np.nan_to_num(firsts) @ np.linalg.pinv(model.H).T)
-    return np.array([_at_rest(model, first, r) for first in firsts])
-
-
-def _at_rest(model: Model, z: Vector, r: float | list[list[float]]) -> Vector:
-    values = np.split(z, np.cumsum(model.widths)[:-1])
-    position = located(model.stations, values, r)
-    if position is None:
-        raise InputError("x0: needed, because the stations' first values do not tell where the target is")
-    return np.concatenate([position, np.zeros(len(model.F) - 2)])
+    cuts = np.cumsum(model.widths)[:-1]
+    return np.array([at_rest(model, np.split(first, cuts), r) for first in firsts])

@@ -122,7 +122,7 @@ def check(scenarios: Sequence[Scenario], compile_here: bool = False) -> int:
         running = RunningFilter(source.model, scenario.filter)
         steps += (source.last_step or 0) * running.sensors
         if compile_here:  # Once, and not in every worker.
-            running.advance(running.blank * running.sensors)
+            running.advance(running.all_blank)
     return steps
 
 

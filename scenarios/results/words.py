@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from common.wire.baseline import cost_in_words, outage_in_words
+from common.wire.baseline import cost_in_words, outage_of
 from etvbf.filters.settings import FilterSettings
 from etvbf.models.stations import KINDS
 from sensor_node.node import skipped_in_words
@@ -34,7 +34,7 @@ def table_in_words(columns: Sequence[str], rows: Sequence[Sequence[str]], text_c
 
 
 def summary_in_words(summary: dict[str, Any]) -> list[str]:
-    outage = outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else ""
+    outage = outage_of(summary)
     errors = [_error(summary), *cautions_on_error(summary), _accuracy(summary), summary.get("hint")]
     return list(
         filter(

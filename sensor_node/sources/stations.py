@@ -12,8 +12,8 @@ from common.settings.seeds import Stream, generator
 from common.settings.stations import seen_from
 from common.settings.vehicle import target_model
 from common.viewpoint import Viewpoint
-from etvbf.errors import InputError
-from etvbf.models.location import located
+from etvbf.errors import under
+from etvbf.models.location import at_rest
 from etvbf.models.model import Model, swing
 from etvbf.models.stations import KINDS, wrapped
 from etvbf.tracks.settings import TrackSettings
@@ -78,9 +78,8 @@ class RecordedStation(Source):
 
     def _started_from_data(self, model: Model, scenario: Scenario) -> Model:
         firsts = [own.z[0] if len(own.z) else np.array([np.nan]) for own in self._log.stations.values()]
-        if (position := located(model.stations, firsts, scenario.filter.r)) is None:
-            raise InputError("model.x0: needed, because the stations' first values do not tell where the target is")
-        return dataclasses.replace(model, x0=np.concatenate([position, np.zeros(len(model.F) - 2)]))
+        with under("model."):
+            return dataclasses.replace(model, x0=at_rest(model, firsts, scenario.filter.r))
 
     def sample(self, step: int) -> Sample:
         if self.pause(step) or not len(self._own.steps) or step > self._own.steps[-1]:

@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from common.settings.keys import Scenario
+from common.settings.vehicle import MOTIONS
 from scenarios.engines.link import impairments, is_perfect
 from scenarios.results.tables import label
 from scenarios.results.words import number
@@ -151,7 +152,7 @@ def _of_station(key: str) -> tuple[str, str] | None:
 
 
 def has_own_units(scenario: Scenario) -> bool:
-    return scenario.model.F is not None or scenario.model.f not in (None, "turn")
+    return scenario.model.F is not None or scenario.model.f not in (None, *MOTIONS)
 
 
 def of_figure(name: str, own_model: bool = False) -> Quantity:

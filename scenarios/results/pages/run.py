@@ -7,7 +7,7 @@ from common.logs.reading import RunLog, SessionLog
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.vehicle import build_model
-from common.wire.baseline import outage_in_words
+from common.wire.baseline import outage_of
 from common.wire.traffic import Traffic
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
@@ -85,7 +85,7 @@ def _opening(summary: dict[str, Any], ran_on: dict[str, str]) -> Opening:
         ran_on=ran_on | steps,
         highlights=dict(_highlights(summary)),
         cautions=list(filter(None, [*cautions_on_error(summary), _overconfidence(summary), summary.get("hint")])),
-        alarm=outage_in_words(summary["unserved"], bool(summary.get("stations"))) if summary["unserved"] else "",
+        alarm=outage_of(summary),
     )
 
 

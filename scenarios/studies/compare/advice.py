@@ -5,6 +5,7 @@ import shlex
 from dataclasses import dataclass
 
 from common.wire.baseline import outage_in_words
+from etvbf.accuracy import SHARED_ERROR
 from scenarios.engines.link import is_perfect
 from scenarios.results.tables import label
 from scenarios.results.words import cautions_on_error, number, waiting_matters
@@ -22,7 +23,6 @@ LADDER = "For other errors, these are the cheapest of the settings tried. With -
 RUNG = 0.75  # Each line of the ladder costs at most this share of the one above.
 FEWEST_RUNGS, MOST_RUNGS = 4, 8
 USUAL_ALLOWANCE = 1.25
-UNSEEN_ERROR = 3.0  # metres: assumed of a receiver, where a track has no truth
 
 
 @dataclass
@@ -84,7 +84,7 @@ class Advice:
         )
         usual = "The limit is a quarter above the error of sending everything"
         if row["truth"] == "smoothed":
-            usual += f", with {UNSEEN_ERROR:g} m assumed for the receiver's own"
+            usual += f", with {SHARED_ERROR:g} m assumed for the receiver's own"
         return list(
             filter(
                 None,
@@ -167,7 +167,7 @@ class Advice:
 
 def usual_limit(always: Point) -> float:
     """A quarter above the error of sending everything, counting the part of it that a smoothed track cannot show."""
-    unseen = UNSEEN_ERROR if always.row["truth"] == "smoothed" else 0.0
+    unseen = SHARED_ERROR if always.row["truth"] == "smoothed" else 0.0
     return math.sqrt((USUAL_ALLOWANCE * math.hypot(always.error, unseen)) ** 2 - unseen**2)
 
 
