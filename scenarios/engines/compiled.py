@@ -37,8 +37,9 @@ from etvbf.triggers.running import RunningTrigger
 from scenarios.engines.trial import Trial
 from scenarios.results.age import age_without_delay
 from scenarios.results.estimation_error import has_own_model, position_statistics
+from scenarios.results.metrics import COUNTS
 from scenarios.results.scoring import model_statistics
-from scenarios.results.statistics import COUNTS, Statistics, sum_statistics
+from scenarios.results.statistics import Statistics, sum_statistics
 from scenarios.results.traffic import byte_statistics
 from sensor_node.sources.simulated import Trajectories
 

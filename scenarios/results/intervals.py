@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from etvbf.arrays import Vector
+from scenarios.results.metrics import METRICS, metric
 from scenarios.results.statistics import Statistics
-from scenarios.results.summary import metric
 
 Replicates: TypeAlias = Vector
 
@@ -48,9 +48,17 @@ def confidence_interval(replicates: Replicates, confidence: float = 0.95) -> Int
     return Interval(value, value - half_width, value + half_width)
 
 
-def positive_confidence_interval(replicates: Replicates) -> Interval:
-    """The interval of a metric that cannot be negative. It is found on a log scale, and so stays above zero."""
-    if not (replicates > 0).all():
-        return confidence_interval(replicates)
-    _, low, high = np.exp(confidence_interval(np.log(replicates))).tolist()
-    return Interval(float(replicates[0]), low, high)
+def metric_interval(name: str, replicates: Replicates) -> Interval:
+    """The 95% interval of a metric, within its bounds. One that cannot be negative is found on a log scale."""
+    least, most = METRICS[name].bounds
+    if least == 0 and (replicates > 0).all():
+        with np.errstate(over="ignore"):
+            _, low, high = np.exp(confidence_interval(np.log(replicates)))
+    else:
+        _, low, high = confidence_interval(replicates)
+    return Interval(float(replicates[0]), *np.clip([low, high], least, most).tolist())
+
+
+def intervals_of(stats: Statistics) -> dict[str, Interval]:
+    """The interval of each metric that has one. `stats` must come from `leave_one_out`."""
+    return {name: metric_interval(name, replicates_of(name, stats)) for name in METRICS if METRICS[name].has_interval}

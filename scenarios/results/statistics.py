@@ -22,19 +22,6 @@ from scenarios.results.histogram import merge_histograms
 Statistics = dict[str, Any]
 
 DIRECTIONS = ("uplink", "downlink", "baseline.uplink", "baseline.downlink")
-COUNTS = (
-    "sent",
-    "forced",
-    "unsent",
-    "lost",
-    "late",
-    "duplicate",
-    "unpublished",
-    "unserved",
-    "missing",
-    "collided",
-    "overflowed",
-)
 
 
 def sum_statistics(parts: Iterable[Statistics]) -> Statistics:

@@ -2,34 +2,16 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from common.folders import write_text
 from common.logs.writing import text_cell
 from common.wire.traffic import Traffic
-from scenarios.results.intervals import Interval, leave_one_out, positive_confidence_interval, replicates_of
-from scenarios.results.statistics import Statistics
-from scenarios.results.summary import METRICS, json_number
-
-WITH_INTERVALS = (
-    "rmse",
-    "position_rmse",
-    "rmse_now",
-    "position_rmse_now",
-    "nees",
-    "mean_variance",
-    "send_rate",
-    "wire_bytes",
-)
-
-
-def intervals_of(batches: Sequence[Statistics]) -> dict[str, Interval]:
-    stats = leave_one_out(batches)
-    intervals = {name: positive_confidence_interval(replicates_of(name, stats)) for name in WITH_INTERVALS}
-    share = intervals["send_rate"]
-    return intervals | {"send_rate": share._replace(high=1.0) if share.high > 1 else share}
+from scenarios.results.intervals import Interval
+from scenarios.results.metrics import METRICS
+from scenarios.results.summary import json_number
 
 
 def csv_row(summary: dict[str, Any], intervals: dict[str, Interval]) -> dict[str, Any]:

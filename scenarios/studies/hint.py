@@ -11,7 +11,7 @@ from etvbf.errors import InputError, RunError
 from etvbf.filters.settings import FilterSettings
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import trial_statistics
-from scenarios.results.summary import metric
+from scenarios.results.metrics import metric
 
 SUGGESTED_SETTINGS = ("filter.name=imm", "trigger.kind=always")
 MAX_STEPS = 200_000  # a few seconds of simulation

@@ -17,13 +17,13 @@ from etvbf.errors import InputError, RunError
 from scenarios.engines.journal import open_journal
 from scenarios.engines.workers import Workers, check_scenarios, evaluate
 from scenarios.progress import show_progress
-from scenarios.results.intervals import leave_one_out
+from scenarios.results.intervals import intervals_of, leave_one_out
 from scenarios.results.pages.sweep import sweep_page
 from scenarios.results.pages.sweep_curves import SweepCurves, SweepPoint, SweepTopic
 from scenarios.results.pages.sweep_text import few_trials_caution, idle_key_cautions, sweep_answer, sweep_warnings
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of, write_summary
-from scenarios.results.tables import csv_row, intervals_of, value_as_text, write_csv
+from scenarios.results.tables import csv_row, value_as_text, write_csv
 
 MAX_POINTS = 10_000
 PRINTED_METRICS, PRINTED_ROWS = 4, 40  # The page and sweep.csv have the rest.
@@ -106,8 +106,8 @@ def sweep(
             summary_of(sum_statistics(batches)) | {"point": point}
             for batches, point in zip(results, grid.points, strict=True)
         ]
-        rows = list(map(csv_row, summaries, map(intervals_of, results)))
         points = list(map(SweepPoint, grid.points, scenarios, map(leave_one_out, results), summaries))
+        rows = [csv_row(point.summary, intervals_of(point.stats)) for point in points]
         make_report = grid.make_report or functools.partial(_usual_report, grid.topic)
         report = make_report(points, trials, folder)
         for name, values in report.further_figures.items():

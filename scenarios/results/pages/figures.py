@@ -60,7 +60,7 @@ def plot_with_bars(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], 
 def _plot_curve(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], index: int, label: str) -> str:
     """Returns the curve's colour."""
     colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
-    values = [interval.value for interval in intervals]
+    values = [value for value, _, _ in intervals]
     axes.plot(
         x, values, color=colour, linestyle=dashes, marker="o" if len(x) <= 15 else "", markersize=3.5, label=label
     )

@@ -1,39 +1,12 @@
-"""The words and units for scenario keys and metrics. Every axis, legend and column takes its label from here."""
+"""The labels of scenario keys and metrics, for every axis, legend and column."""
 
-import math
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 from common.settings.keys import Scenario
 from common.settings.models import MOTIONS
-from common.words import number
+from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.tables import value_as_text
-
-
-class Quantity(NamedTuple):
-    words: str
-    unit: str = ""  # With "%", a value from 0 to 1 is shown as a percentage.
-    meaning: str = ""
-
-    @property
-    def title(self) -> str:
-        """The label of an axis or a column, such as "Packet loss (%)"."""
-        return self.words[:1].upper() + self.words[1:] + (f" ({self.unit})" if self.unit else "")
-
-    def in_display_units(self, value: Any) -> Any:
-        return value * {"%": 100, "kB": 0.001}.get(self.unit, 1)
-
-    def format_value(self, value: float | None) -> str:
-        """The value, rounded and with its unit."""
-        if value is None or math.isnan(value):
-            return number(None)
-        # A tenth of a percent is fine enough, and adding zero turns −0 into 0.
-        scaled = round(self.in_display_units(value), 1) + 0.0 if self.unit == "%" else self.in_display_units(value)
-        return self.with_unit(number(scaled))
-
-    def with_unit(self, digits: str) -> str:
-        return digits + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
-
 
 _KEYS = {
     "seed": Quantity("random seed"),
@@ -122,46 +95,6 @@ _CHOICE_TITLES = {
     "delivery.acknowledge": "resending",
 }
 
-_METRICS = {
-    "position_rmse": Quantity(
-        "position error", "m", "The root mean square (RMS) distance of each step's estimate from the true position."
-    ),
-    "position_rmse_now": Quantity(
-        "position error at each moment",
-        "m",
-        "The error that a live user sees: that of the newest published estimate, predicted to the present. "
-        "Unlike the plain position error, it counts the wait for estimates.",
-    ),
-    "rmse": Quantity(
-        "RMSE over all states", "", "The paper's measure: the root mean square error over positions and speeds alike."
-    ),
-    "rmse_now": Quantity("RMSE at each moment", "", "The RMSE over all states that a live user sees."),
-    "nees": Quantity(
-        "mean NEES",
-        "",
-        "NEES is the squared error divided by the variance that the filter claims. It should equal the number of "
-        "states. A higher value means that the filter is overconfident.",
-    ),
-    "mean_variance": Quantity(
-        "mean variance", "", "The mean trace of the filter's covariance P: the squared error that the filter expects."
-    ),
-    "position_error_95": Quantity("95th percentile of the position error", "m"),
-    "age": Quantity(
-        "age of information", "s", "The mean over time of the age of the newest measurement that has arrived."
-    ),
-    "channel_load": Quantity(
-        "channel load", "%", "The airtime of all messages, in both directions, as a share of the length of the run."
-    ),
-    "collided": Quantity("collisions", "messages", "The sensors' messages that overlapped another, in one run."),
-    "overflowed": Quantity("queue drops", "messages", "The sensors' messages that met a full queue, in one run."),
-    "median_accuracy": Quantity("median stated accuracy", "m"),
-    "coverage": Quantity("truth within that accuracy", "%"),
-    "send_rate": Quantity("samples sent", "%", "The share of its samples that the sensor sent."),
-    "wire_bytes": Quantity("traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers."),
-    "baseline_wire_bytes": Quantity("baseline", "kB", "What sending every sample, with no feedback, would cost."),
-    "saving": Quantity("bytes saved", "%", "Compared with sending every sample. Below zero, it cost more."),
-}
-
 
 def key_quantity(key: str) -> Quantity:
     """The label of a scenario key. An unknown key, such as an option of a user's filter, is shown as it is."""
@@ -187,7 +120,8 @@ def has_own_units(scenario: Scenario) -> bool:
 
 def metric_quantity(name: str, own_model: bool = False) -> Quantity:
     """The label of a metric. A user's own model may measure anything, so its errors are shown with no unit."""
-    quantity = _METRICS[name]
+    row = METRICS[name]
+    quantity = Quantity(row.words, row.unit, row.meaning)
     if own_model and quantity.unit == "m":
         return Quantity(
             quantity.words.replace("position", "output"), "", quantity.meaning.replace("position", "output")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from common.settings.files import to_toml
 from common.words import number
 from scenarios.progress import show_progress
-from scenarios.results.intervals import positive_confidence_interval
+from scenarios.results.intervals import metric_interval
 from scenarios.results.pages import labels
 from scenarios.results.pages.figures import (
     add_legend_below,
@@ -64,9 +64,7 @@ def _plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     x_title = labels.key_quantity(curves.x_key).title
     figure, axes = new_figure("", x_title, quantity.title, height=3.5 + 0.2 * len(shown))
     for index, (label, curve) in enumerate(shown.items()):
-        intervals = [
-            positive_confidence_interval(quantity.in_display_units(result.replicates(metric))) for result in curve
-        ]
+        intervals = quantity.in_display_units(np.array([metric_interval(metric, r.replicates(metric)) for r in curve]))
         plot_with_band(axes, [curves.x(result) for result in curve], intervals, index, label)
     values = [quantity.in_display_units(result.value(metric)) for curve in shown.values() for result in curve]
     caption = quantity.meaning

@@ -12,16 +12,15 @@ from common.settings.files import Values
 from common.settings.keys import Scenario
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.intervals import Replicates, replicates_of
+from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.pages import labels
 from scenarios.results.pages.figures import spans_decades
-from scenarios.results.pages.labels import Quantity
 from scenarios.results.statistics import Statistics
 
 MAX_CURVES = 12  # on one plot
 MAX_PANELS = 6  # in one figure of heat maps
 LEADING_PLOTS = 3
 # Each order starts with the metrics that matter most.
-PLOTTED = ("position_rmse", "wire_bytes", "nees", "send_rate", "mean_variance", "rmse", "position_rmse_now", "rmse_now")
 FIRST_UNDER_DELAY = ("position_rmse_now", "send_rate", "position_rmse")
 PLOTTED_UNDER_LOAD = ("channel_load", "age", "collided", "overflowed")
 NOTICEABLE = 1.02  # the ratio from which two figures count as different
@@ -81,7 +80,8 @@ class SweepCurves:
         """The metrics that are known, with the most important first."""
         results = self.results
         is_delayed = any(r.value("position_rmse_now") > NOTICEABLE * r.value("position_rmse") for r in results)
-        order = dict.fromkeys([*FIRST_UNDER_DELAY, *PLOTTED] if is_delayed else PLOTTED)
+        plotted = [name for place, name in sorted((row.plot_order, name) for name, row in METRICS.items()) if place]
+        order = dict.fromkeys([*FIRST_UNDER_DELAY, *plotted] if is_delayed else plotted)
         metrics = [name for name in order if not all(math.isnan(result.value(name)) for result in results)]
         if any(result.value("channel_load") > 0 for result in results):
             metrics[1:1] = [name for name in PLOTTED_UNDER_LOAD if any(r.value(name) > 0 for r in results)]

@@ -15,9 +15,10 @@ from scenarios.engines.trial import Trial
 from scenarios.engines.workers import WorkerPool, Workers, open_pool
 from scenarios.progress import show_progress
 from scenarios.results.estimation_error import has_own_model
+from scenarios.results.intervals import intervals_of, leave_one_out
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of, write_summary
-from scenarios.results.tables import csv_row, intervals_of, write_csv
+from scenarios.results.tables import csv_row, write_csv
 from scenarios.studies.capacity.curves import WAYS, CapacityCurves, error_of
 from scenarios.studies.capacity.page import capacity_page, cautions_of
 from scenarios.studies.capacity.tuning import Tuning, candidate_for, tune
@@ -103,4 +104,4 @@ def _evaluate(points: list[Candidate], trials: int, pool: WorkerPool) -> None:
     for point, batches in zip(points, results, strict=True):
         settings = {"sensors": point.scenario.sensors} | point.settings
         point.summary = summary_of(sum_statistics(batches)) | {"way": WAYS[point.strategy.family], "point": settings}
-        point.intervals = intervals_of(batches)
+        point.intervals = intervals_of(leave_one_out(batches))

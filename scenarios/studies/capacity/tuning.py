@@ -12,8 +12,8 @@ from typing import NamedTuple
 from common.settings.files import Values
 from etvbf.limits import MAX_SILENCE
 from scenarios.engines.workers import WorkerPool
+from scenarios.results.metrics import metric
 from scenarios.results.statistics import sum_statistics
-from scenarios.results.summary import metric
 from scenarios.studies.compare.evaluation import Candidate, make_candidate
 from scenarios.studies.compare.strategies import Strategy
 

@@ -13,11 +13,10 @@ from etvbf.errors import InputError
 from etvbf.triggers import TRIGGERS
 from scenarios.engines.workers import WorkerPool
 from scenarios.results.histogram import percentile
-from scenarios.results.intervals import Interval
+from scenarios.results.intervals import Interval, intervals_of, leave_one_out
 from scenarios.results.reference_track import MAX_FIXES, MIN_FIXES
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of
-from scenarios.results.tables import intervals_of
 from scenarios.results.warnings import Summary
 from scenarios.studies.compare.strategies import Strategy, strategy_keys
 
@@ -145,4 +144,4 @@ class CandidateEvaluator:
                 error = percentile(stats["trial_rmse.histogram"], JUDGED_PERCENTILE)
             summary |= {"family": candidate.strategy.family, "point": candidate.settings, "judged_error": error}
             candidate.summary = summary | self.data_plan.costs_of(summary)
-            candidate.intervals = intervals_of(batches)
+            candidate.intervals = intervals_of(leave_one_out(batches))

@@ -8,8 +8,8 @@ import scenarios
 from common.settings.files import resolve
 from etvbf.errors import InputError
 from scenarios.engines.virtual import run_in_memory
+from scenarios.results.metrics import metric
 from scenarios.results.scoring import score
-from scenarios.results.summary import metric
 from tests.support import etvbf, write_track
 
 pytestmark = pytest.mark.usefixtures("no_figure_files")  # The test of the command renders them.

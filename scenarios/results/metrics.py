@@ -1,0 +1,197 @@
+"""The table of metrics. A metric is one number of a summary, such as `rmse`.
+
+Summaries, CSV files, intervals, the labels of plots and the list in docs/results.md all follow from its rows. To add a
+metric, add its sums to a run's statistics, and a row here.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from common.wire.baseline import saving
+from common.words import number
+from scenarios.results.histogram import percentile
+from scenarios.results.statistics import Statistics
+
+Formula = Callable[[Statistics], Any]  # It must also work on arrays of statistics, from which intervals come.
+NOT_NEGATIVE, SHARE, AT_MOST_ONE = (0.0, math.inf), (0.0, 1.0), (-math.inf, 1.0)
+
+
+class Quantity(NamedTuple):
+    """How a metric or a scenario key is shown."""
+
+    words: str
+    unit: str = ""  # With "%", a value from 0 to 1 is shown as a percentage. With "kB", the value is in bytes.
+    meaning: str = ""
+
+    @property
+    def title(self) -> str:
+        """The label of an axis or a column, such as "Packet loss (%)"."""
+        return self.words[:1].upper() + self.words[1:] + (f" ({self.unit})" if self.unit else "")
+
+    def in_display_units(self, value: Any) -> Any:
+        return value * {"%": 100, "kB": 0.001}.get(self.unit, 1)
+
+    def format_value(self, value: float | None) -> str:
+        """The value, rounded and with its unit."""
+        if value is None or math.isnan(value):
+            return number(None)
+        # A tenth of a percent is fine enough, and adding zero turns −0 into 0.
+        scaled = round(self.in_display_units(value), 1) + 0.0 if self.unit == "%" else self.in_display_units(value)
+        return self.with_unit(number(scaled))
+
+    def with_unit(self, digits: str) -> str:
+        return digits + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
+
+
+class Metric(NamedTuple):
+    words: str
+    unit: str
+    meaning: str
+    formula: Formula | None = None  # None for a count that the statistics hold under the metric's own name
+    bounds: tuple[float, float] = NOT_NEGATIVE  # of the value, and so of its interval
+    has_interval: bool = True  # A percentile has none, because the jackknife leaves histograms out.
+    plot_order: int = 0  # A sweep plots the metrics that have one, from 1 up.
+    per_station: bool = False  # whether each station's summary has it too
+
+
+def ratio(stats: Statistics, numerator: str, denominator: str) -> Any:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.divide(stats.get(numerator, math.nan), stats.get(denominator, math.nan))
+
+
+def _ratio(numerator: str, denominator: str) -> Formula:
+    return lambda stats: ratio(stats, numerator, denominator)
+
+
+def _mean(name: str) -> Formula:
+    return _ratio(f"{name}.sum", f"{name}.count")
+
+
+def _root_mean(name: str) -> Formula:
+    return lambda stats: np.sqrt(ratio(stats, f"{name}.sum", f"{name}.count"))
+
+
+def _percentile(name: str, share: float) -> Formula:
+    return lambda stats: percentile(stats.get(f"{name}.histogram", []), share)
+
+
+def _count_or_zero(key: str) -> Formula:
+    return lambda stats: stats.get(key, 0) / stats["trials"]
+
+
+def _wire_bytes(stats: Statistics, prefix: str = "") -> Any:
+    return sum(ratio(stats, f"{prefix}{direction}.wire_bytes", "trials") for direction in ("uplink", "downlink"))
+
+
+def _baseline_wire_bytes(stats: Statistics) -> Any:
+    return _wire_bytes(stats, "baseline.")
+
+
+def _saving(stats: Statistics) -> Any:
+    return saving(ratio(stats, "compared", "trials"), _baseline_wire_bytes(stats), _wire_bytes(stats))
+
+
+def _unspoiled_rmse(stats: Statistics) -> Any:
+    return _root_mean("unspoiled_rmse" if np.any(stats.get("spoiled_steps")) else "position_rmse")(stats)
+
+
+# fmt: off
+METRICS = {
+    "send_rate": Metric(
+        "samples sent", "%", "The share of its samples that the sensor sent.",
+        _ratio("sent", "samples"), SHARE, plot_order=4, per_station=True),
+    "rmse": Metric(
+        "RMSE over all states", "",
+        "The paper's measure: the root mean square error over all states alike. It needs the whole true state.",
+        _root_mean("rmse"), plot_order=6),
+    "position_rmse": Metric(
+        "position error", "m",
+        "The root mean square (RMS) distance of each step's estimate, as first published, from the true position.",
+        _root_mean("position_rmse"), plot_order=1),
+    "rmse_now": Metric(
+        "RMSE at each moment", "", "The RMSE over all states that a live user sees.",
+        _root_mean("rmse_now"), plot_order=8),
+    "position_rmse_now": Metric(
+        "position error at each moment", "m",
+        "The error that a live user sees: that of the newest estimate half a period after each step, predicted to "
+        "that step. It counts the wait for estimates.",
+        _root_mean("position_rmse_now"), plot_order=7),
+    "raw_rmse": Metric(
+        "error of the raw samples", "m", "The samples' own RMS distance from the truth.", _root_mean("raw_rmse")),
+    "position_error_95": Metric(
+        "95th percentile of the position error", "m", "The error that 95% of the steps stay within, found to 2%.",
+        _percentile("position_error", 0.95), has_interval=False),
+    "worst_position_error": Metric(
+        "worst position error", "m", "The largest error of any step.",
+        _percentile("position_error", 1.0), has_interval=False),
+    "coverage": Metric(
+        "truth within that accuracy", "%", "The share of the steps at which the stated accuracy held the truth.",
+        _mean("coverage"), SHARE),
+    "median_accuracy": Metric(
+        "median stated accuracy", "m", "The median of the stated 95% radius, found to 2%.",
+        _percentile("accuracy", 0.5), has_interval=False),
+    "nees": Metric(
+        "mean NEES", "",
+        "NEES is the squared error divided by the variance that the filter claims. It should equal the number of "
+        "states. A higher value means that the filter is overconfident.",
+        _mean("nees"), plot_order=3),
+    "iterations": Metric("mean iterations", "", "The filter's mean iterations in a step.", _mean("iterations")),
+    "sent": Metric("measurements sent", "messages", "Measurements that the sensor sent.", per_station=True),
+    "forced": Metric("forced sends", "messages", "Measurements sent without asking the trigger."),
+    "unsent": Metric("measurements never sent", "messages", "Measurements that could not leave the sensor."),
+    "lost": Metric("measurements lost", "messages", "Measurements that never arrived.", per_station=True),
+    "late": Metric(
+        "late measurements", "messages", "Measurements that arrived after their step's estimate was published.",
+        per_station=True),
+    "duplicate": Metric("duplicates", "messages", "Measurements that arrived again."),
+    "unpublished": Metric("steps with no estimate", "steps", "Steps with no estimate."),
+    "unserved": Metric("steps in an outage", "steps", "Steps in an outage."),
+    "missing": Metric(
+        "missing samples", "samples",
+        "Samples that reached the estimator neither as a measurement, a confirmed silence nor backfill."),
+    "collided": Metric("collisions", "messages", "The sensors' messages that overlapped another, in one run."),
+    "overflowed": Metric("queue drops", "messages", "The sensors' messages that met a full queue, in one run."),
+    "wire_bytes": Metric(
+        "traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers.",
+        _wire_bytes, plot_order=2, per_station=True),
+    "baseline_wire_bytes": Metric(
+        "baseline", "kB", "What sending every sample, with no feedback, would cost.",
+        _baseline_wire_bytes, per_station=True),
+    "compared_wire_bytes": Metric(
+        "traffic compared", "kB", "The bytes that are compared with the baseline.", _ratio("compared", "trials")),
+    "saving": Metric(
+        "bytes saved", "%", "The share of the baseline that was saved. Below zero, it cost more.",
+        _saving, AT_MOST_ONE, per_station=True),
+    "age": Metric(
+        "age of information", "s", "The mean over time of the age of the newest measurement that has arrived.",
+        _mean("age")),
+    "mean_variance": Metric(
+        "mean variance", "", "The mean trace of the filter's covariance P: the squared error that the filter expects.",
+        _mean("variance"), plot_order=5),
+    "channel_load": Metric(
+        "channel load", "%",
+        "The airtime of all messages, in both directions, as a share of the length of the run. Packets that overlap "
+        "or use separate links can take it over 100%.",
+        _ratio("airtime", "seconds")),
+    "backfilled": Metric(
+        "samples filled in", "samples", "Samples delivered after an outage.", _count_or_zero("backfilled")),
+    "raw_scatter": Metric(
+        "scatter of the raw samples", "m", "The samples' RMS distance from the smoothed track.",
+        _root_mean("raw_scatter")),
+    "wild_fixes": Metric("wild fixes", "samples", "Fixes that are gross outliers.", _count_or_zero("wild_fixes")),
+    "spoiled_steps": Metric("spoiled steps", "steps", "Steps that wild fixes ruin.", _count_or_zero("spoiled_steps")),
+    "unspoiled_rmse": Metric(
+        "position error without spoiled steps", "m", "The position error over the other steps.", _unspoiled_rmse),
+}
+# fmt: on
+COUNTS = tuple(name for name, row in METRICS.items() if row.formula is None)
+
+
+def metric(name: str, stats: Statistics) -> Any:
+    """The metric's value, or NaN if the statistics lack what it needs. Counts and bytes are means over the trials."""
+    formula = METRICS[name].formula or _ratio(name, "trials")
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return formula(stats)
