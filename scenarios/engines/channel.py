@@ -88,16 +88,17 @@ class Channel:
         packet = Packet(endpoint, is_up, payload)
         direction, counts = (link.up, self.uplink) if is_up else (link.down, self.downlink)
         counts.messages += 1
-        was_running = link.is_running
-        model_time = None if direction.is_perfect else link.model_time(now)
+        is_greeting = not link.has_started  # The message that starts the run is the greeting's last.
         if is_up and link.needs_to_observe:
             link.observe(payload, now)
         if direction.is_perfect:
             self.schedule(packet, now)
-        elif direction.takes_airtime and was_running and link.is_running:
+        elif is_greeting:
+            self._propagate(packet, link, direction.delays_before_run(), now)
+        elif direction.takes_airtime and not link.has_ended:
             self._enqueue(packet, link, direction, counts, now)
         else:
-            self._propagate(packet, link, model_time, now)
+            self._propagate(packet, link, direction.delays_at(link.model_time(now)), now)
 
     def next_event(self) -> tuple[Packet, bool]:
         """Handles the event that is due at `deadline`. Returns its packet, and whether that has now arrived."""
@@ -139,10 +140,10 @@ class Channel:
         if packet.has_collided:
             (self.uplink if packet.is_up else self.downlink).collided += 1
         else:
-            self._propagate(packet, link, link.model_time(now), now)
+            direction = link.up if packet.is_up else link.down
+            self._propagate(packet, link, direction.delays_at(link.model_time(now)), now)
 
-    def _propagate(self, packet: Packet, link: Link, model_time: float | None, now: float) -> None:
-        delays = (link.up if packet.is_up else link.down).delays(model_time)
+    def _propagate(self, packet: Packet, link: Link, delays: list[float], now: float) -> None:
         if len(delays) != 1:
             counts = self.uplink if packet.is_up else self.downlink
             counts.lost += not delays

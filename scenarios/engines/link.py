@@ -50,8 +50,19 @@ def _draws(seed: int, trial: int, stream: Stream) -> Iterator[list[float]]:
         yield from np.hstack([rng.random((64, 2)), rng.standard_normal((64, 2))]).tolist()
 
 
+def loss_probabilities(loss: float, burst: float) -> tuple[float, float]:
+    """The probability of losing a message after one that was lost, and after one that was delivered.
+
+    They make a Markov chain that loses the share `loss` (below 1) of all messages, in runs of mean length `burst`.
+    """
+    if burst <= 1 / (1 - loss):  # Independent losses already come in runs of this mean length.
+        return loss, loss
+    # A run ends with probability 1 / burst, and as many runs start as end: (1 − loss) · start = loss / burst.
+    return 1 - 1 / burst, loss / (1 - loss) / burst
+
+
 class Direction:
-    """One direction of a link. `loss` and `burst` make a Markov chain that loses all messages in one of its states."""
+    """One direction of a link. Its `delays` methods give the delay of each copy of the next message that arrives."""
 
     def __init__(self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int) -> None:
         self.impairment = impairment
@@ -66,40 +77,44 @@ class Direction:
             numbers = uniform_numbers(seed, trial, Stream.UPLINK_STATE if is_up else Stream.DOWNLINK_STATE)
             self._chain = GilbertElliott(impairment.gilbert_elliott, numbers)
 
-        loss, burst = impairment.loss, impairment.burst
-        self._loss_probability = self._after_loss = self._after_delivery = loss
-        if loss < 1 and burst > 1 / (1 - loss):  # Independent losses already come in runs of that mean length.
-            self._after_loss, self._after_delivery = 1 - 1 / burst, loss / (1 - loss) / burst
+        # Total loss is treated as an outage of the whole run, so that the greeting before the run gets through.
+        self._loses_all = impairment.loss == 1
+        self._loss_probability = 0.0 if self._loses_all else impairment.loss
+        self._after_loss, self._after_delivery = loss_probabilities(self._loss_probability, impairment.burst)
 
     def airtime(self, payload: bytes) -> float:
         bitrate = self.impairment.bitrate or math.inf
         return self.impairment.packet_time + 8 * (len(payload) + self._header_bytes) / bitrate
 
-    def delays(self, model_time: float | None) -> list[float]:
-        """The delay of each copy of the next message that arrives. `model_time` is None during the first greeting."""
+    def delays_before_run(self) -> list[float]:
+        """For the first greeting. It is spared the losses that can last for ever, or there might be no run at all."""
+        delay = self.impairment.delay + (self._trace.typical_delay if self._trace else 0.0)
+        return self._draw_delays(delay, self.impairment.jitter, is_lost=False)
+
+    def delays_at(self, model_time: float) -> list[float]:
+        """For a message that is sent this many seconds after the run's first step."""
         impairment = self.impairment
+        delay, jitter, is_lost = impairment.delay, impairment.jitter, self._loses_all
+        if self._depends_on_time:
+            is_lost |= any(start <= model_time < start + length for start, length in impairment.outages)
+            delay, jitter = self._delay_and_jitter_at(model_time)
+        if self._chain:
+            is_lost |= self._chain.is_next_lost()
+        if self._trace:
+            delay += self._trace.delay_at(model_time)
+            is_lost |= math.isnan(delay)
+        return self._draw_delays(delay, jitter, is_lost)
+
+    def _draw_delays(self, delay: float, jitter: float, is_lost: bool) -> list[float]:
+        """Adds what is random in `loss`, `jitter` and `duplicate`."""
         # Every message takes the same draws, whatever the settings, so that the points of a sweep share them.
-        for_loss, for_copy, jitter_draw, second_jitter_draw = next(self._draws)
-        is_lost = for_loss < self._loss_probability
-        self._loss_probability = self._after_loss if is_lost else self._after_delivery
-        delay, jitter = impairment.delay, impairment.jitter
-        if model_time is None:
-            # Total loss spares the first greeting, and so do the two models below, or there might be no run at all.
-            is_lost = is_lost and impairment.loss < 1
-            delay += self._trace.typical_delay if self._trace else 0.0
-        else:
-            if self._depends_on_time:
-                is_lost |= any(start <= model_time < start + length for start, length in impairment.outages)
-                delay, jitter = self._delay_and_jitter_at(model_time)
-            if self._chain:
-                is_lost |= self._chain.is_next_lost()
-            if self._trace:
-                delay += self._trace.delay_at(model_time)
-                is_lost |= math.isnan(delay)
-        if is_lost:
+        loss_draw, copy_draw, jitter_draw, second_jitter_draw = next(self._draws)
+        is_lost_by_chance = loss_draw < self._loss_probability
+        self._loss_probability = self._after_loss if is_lost_by_chance else self._after_delivery
+        if is_lost or is_lost_by_chance:
             return []
         first = delay + jitter * jitter_draw
-        if for_copy < impairment.duplicate:
+        if copy_draw < self.impairment.duplicate:
             return [max(first, 0.0), max(delay + jitter * second_jitter_draw, 0.0)]
         return [first if first > 0.0 else 0.0]
 
@@ -131,17 +146,18 @@ class Link:
         self.down = Direction(down, seed, trial, False, transport.header_bytes + transport.framing_down)
         self.access_draws = uniform_numbers(seed, trial, Stream.RANDOM_ACCESS)
         self.speed = speed
-        self.first_step_at: float | None = None  # on the event loop's clock
-        self.is_running = False  # True between the first greeting and the last bye
+        self.has_started = False  # True once the first greeting is over
+        self.has_ended = False  # True from the last bye on
+        self.first_step_at = 0.0  # on the event loop's clock, once the run has started
         self.needs_to_observe = True
         self._takes_airtime = up.takes_airtime or down.takes_airtime
 
-    def model_time(self, now: float) -> float | None:
+    def model_time(self, now: float) -> float:
         """The seconds since the first step.
 
         A microsecond is added, so that rounding cannot put a step just before an outage that starts on that step.
         """
-        return None if self.first_step_at is None else (now - self.first_step_at) * self.speed + 1e-6
+        return (now - self.first_step_at) * self.speed + 1e-6
 
     def observe(self, payload: bytes, now: float) -> None:
         """Looks at a message from the sensor."""
@@ -150,10 +166,10 @@ class Link:
         except PeerError:
             return
         if isinstance(message, Bye) and not message.is_pause:
-            self.is_running = False
-        elif self.first_step_at is None:
+            self.has_ended = True
+        elif not self.has_started:
             if isinstance(message, Hello):
                 self.speed = message.session.speed
             elif isinstance(message, Start | Measurement | NoFix):  # A late station sends no Start message.
                 self.first_step_at = now + (message.wait if isinstance(message, Start) else 0.0)
-                self.is_running, self.needs_to_observe = True, self._takes_airtime
+                self.has_started, self.has_ended, self.needs_to_observe = True, False, self._takes_airtime

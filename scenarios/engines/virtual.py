@@ -82,6 +82,7 @@ class VirtualRun:
         self.estimator: Estimator | None = None
         self._trial, self._recorder = trial, recorder
         self._timers: list[tuple[float, int, SensorNode]] = []  # A timer is void if it differs from its node's `due`.
+        self._estimator_due = math.inf  # kept here, because to ask the estimator at every event would be slow
         self._nodes_started = 0
         for setup, record in zip(trial.sensors, records, strict=True):
             self.start_sensor(setup, record)
@@ -117,7 +118,7 @@ class VirtualRun:
     def stop_estimator(self) -> None:
         if self.estimator:
             self.estimator.stop(self.now)
-        self.estimator = None
+        self.estimator, self._estimator_due = None, math.inf
         for node in self.nodes:
             for connection in node.all_connections:
                 connection.is_broken = True
@@ -126,33 +127,25 @@ class VirtualRun:
             self._after_sensor(node, self.now)
 
     def run_until(self, until: float) -> None:
-        channel, timers, estimator, now = self.channel, self._timers, self.estimator, self.now
-        estimator_due = estimator.deadline if estimator else math.inf
+        channel, timers, now = self.channel, self._timers, self.now
         while True:
             while timers and timers[0][0] != timers[0][2].due:
                 heapq.heappop(timers)
             sensor_due = timers[0][0] if timers else math.inf
-            due = min(channel.deadline, sensor_due, estimator_due)
+            due = min(channel.deadline, sensor_due, self._estimator_due)
             if due >= until:
                 break
             now = due if due > now else now
             if due == channel.deadline:
-                involves_estimator = self._handle_packet(now)
+                self._handle_packet(now)
             elif due == sensor_due:
                 node = heapq.heappop(timers)[2]
                 node.due = math.inf
                 node.sensor.tick(now)
                 self._after_sensor(node, now)
-                involves_estimator = node.connection is None
-            elif estimator:
-                estimator.tick(now)
-                involves_estimator = True
-            if estimator and involves_estimator:
-                for peer, payload in estimator.outbox:
-                    assert isinstance(peer, VirtualConnection)
-                    channel.send(peer.node.link, False, payload, peer, now)
-                estimator.outbox.clear()
-                estimator_due = estimator.deadline
+            elif self.estimator:
+                self.estimator.tick(now)
+                self._after_estimator(now)
         self.now = until if until < math.inf else now
 
     def finish(self) -> list[dict[str, Any]]:
@@ -174,8 +167,8 @@ class VirtualRun:
     def link_log(self) -> LinkLog:
         return LinkLog(self._trial.scenario.link, None, counts=self.channel.counts())
 
-    def _handle_packet(self, now: float) -> bool:
-        """Handles the channel's next event. Returns True if the estimator may have acted."""
+    def _handle_packet(self, now: float) -> None:
+        """Handles the channel's next event."""
         packet, has_arrived = self.channel.next_event()
         connection: VirtualConnection = packet.endpoint
         node = connection.node
@@ -186,10 +179,19 @@ class VirtualRun:
             connection.sensor_meter.down.count(len(packet.payload))
             node.sensor.receive(packet.payload, now)
             self._after_sensor(node, now)
-            return node.connection is None
+            return
         if connection is not node.connection:
             self._disconnect_if_drained(connection)
-        return True
+        self._after_estimator(now)
+
+    def _after_estimator(self, now: float) -> None:
+        """Sends what the estimator has to say, and schedules its next turn."""
+        if estimator := self.estimator:
+            for peer, payload in estimator.outbox:
+                assert isinstance(peer, VirtualConnection)
+                self.channel.send(peer.node.link, False, payload, peer, now)
+            estimator.outbox.clear()
+            self._estimator_due = estimator.deadline
 
     def _after_sensor(self, node: SensorNode, now: float) -> None:
         """Sends what the sensor has to say, and schedules its next turn."""
@@ -223,6 +225,7 @@ class VirtualRun:
         """As with the live relay, the estimator learns of a disconnect only after the connection's last packet."""
         if self.estimator and not connection.in_flight:
             self.estimator.disconnect(connection)
+            self._estimator_due = self.estimator.deadline
 
 
 class _QuietLog(EstimatorLog):
