@@ -9,6 +9,7 @@ from etvbf.arrays import Matrix
 from etvbf.native.small import DOUBLE, SmallArray, define
 
 DATA_FIELD = 4  # the index of the data pointer among the fields of Numba's array structure
+ALIGNMENT = 8  # An item is aligned only as one float is. LLVM would assume the alignment of a whole SIMD value.
 
 
 def fetch(array: Matrix, index: int, like: Matrix) -> Matrix:
@@ -21,25 +22,34 @@ def store(array: Matrix, index: int, value: Matrix) -> None:
     array.reshape(-1, *value.shape)[index] = value
 
 
-def _item_pointer(builder: Any, array: Any, index: Any, small: SmallArray) -> Any:
-    pointer = builder.gep(builder.extract_value(array, DATA_FIELD), [builder.mul(index, index.type(small.size))])
-    return builder.bitcast(pointer, ir.VectorType(DOUBLE, small.size).as_pointer())
+# How Numba compiles the two. `define` explains the functions that give a type, and those that emit instructions.
 
 
-def _emit_store(builder: Any, operands: Any, array: Any, index: Any, value: Any) -> None:
-    builder.store(value, _item_pointer(builder, array, index, operands[2]), align=8)
+def _is_contiguous(array: types.Array) -> bool:
+    return bool(array.layout == "C" and array.dtype == types.float64)
 
 
-def _if_contiguous(array: Any, result: Any) -> Any:
-    return result if (array.layout, array.dtype) == ("C", types.float64) else None
+def _type_of_fetch(array: types.Array, index: types.Integer, like: SmallArray) -> SmallArray | None:
+    return like if _is_contiguous(array) else None
 
 
-define(
-    fetch,
-    (types.Array, types.Integer, SmallArray),
-    lambda array, _, like: _if_contiguous(array, like),
-    lambda builder, operands, array, index, _: builder.load(_item_pointer(builder, array, index, operands[2]), align=8),
-)
-define(
-    store, (types.Array, types.Integer, SmallArray), lambda array, *_: _if_contiguous(array, types.none), _emit_store
-)
+def _type_of_store(array: types.Array, index: types.Integer, value: SmallArray) -> types.NoneType | None:
+    return types.none if _is_contiguous(array) else None
+
+
+def _item_pointer(builder: Any, array: Any, index: Any, size: int) -> Any:
+    """The address of an item of `size` numbers, as a pointer to one SIMD value."""
+    first_number = builder.gep(builder.extract_value(array, DATA_FIELD), [builder.mul(index, index.type(size))])
+    return builder.bitcast(first_number, ir.VectorType(DOUBLE, size).as_pointer())
+
+
+def _emit_fetch(builder: Any, _: Any, array: Any, index: Any, like: Any) -> Any:
+    return builder.load(_item_pointer(builder, array, index, like.type.count), align=ALIGNMENT)
+
+
+def _emit_store(builder: Any, _: Any, array: Any, index: Any, value: Any) -> None:
+    builder.store(value, _item_pointer(builder, array, index, value.type.count), align=ALIGNMENT)
+
+
+define(fetch, (types.Array, types.Integer, SmallArray), _type_of_fetch, _emit_fetch)
+define(store, (types.Array, types.Integer, SmallArray), _type_of_store, _emit_store)
