@@ -2,6 +2,8 @@
 
 The link is modelled as a Markov chain, with one probability of loss after a loss and another after a delivery. Each
 step with no message makes it likelier that a burst has begun, and so that the next step's message is lost too.
+
+The functions take plain numbers, so that the compiled loop for many trials can call them too.
 """
 
 import math
@@ -39,23 +41,32 @@ def fit_loss_chain(messages: int, losses: int, repeats: int, expects_loss: bool)
     return LossChain(after_loss, min(runs / max(deliveries, 1), 0.999))
 
 
-class BurstPredictor:
-    """Predicts the loss at each step since the newest message.
+def silence_probability(steps: int, sent: int) -> float:
+    """The chance that the trigger does not fire, from its sends in recent steps. It starts from one half."""
+    return (steps - sent + 1) / (steps + 2)
 
-    `silence_probability` is the chance that the trigger does not fire.
+
+def predict_loss(chain: LossChain, silence: float, in_burst: float) -> tuple[float, float]:
+    """Returns the probability that a step's message is lost, and `in_burst` after that step if nothing arrives.
+
+    `silence` is from `silence_probability`. `in_burst` is the probability that the sensor's latest message was lost.
     """
+    loss = in_burst * chain.after_loss + (1 - in_burst) * chain.after_delivery
+    was_lost = (1 - silence) * loss / (silence + (1 - silence) * loss)
+    return loss, was_lost + (1 - was_lost) * in_burst
+
+
+class BurstPredictor:
+    """Predicts the loss at each step since the newest message."""
 
     def __init__(self, chain: LossChain, silence_probability: float) -> None:
         self._chain, self._silence_probability = chain, silence_probability
-        self._in_burst = 0.0  # the probability that the sensor's latest message was lost
+        self._in_burst = 0.0
         self._by_age: list[float] = []
 
     def loss_probability(self, age: int) -> float:
         """The probability that a message is lost, if it is sent `age` steps after the newest one that arrived."""
         while len(self._by_age) < age:
-            b, q = self._in_burst, self._silence_probability
-            p = b * self._chain.after_loss + (1 - b) * self._chain.after_delivery
-            was_lost = (1 - q) * p / (q + (1 - q) * p)  # given that nothing arrived at this step
-            self._in_burst = was_lost + (1 - was_lost) * b
-            self._by_age.append(p)
+            loss, self._in_burst = predict_loss(self._chain, self._silence_probability, self._in_burst)
+            self._by_age.append(loss)
         return self._by_age[age - 1]

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from common.wire.messages import Bye, Measurement, NoFix, PeerError, Session
-from estimator_node.evidence.bursts import BurstPredictor
+from estimator_node.evidence.bursts import BurstPredictor, silence_probability
+from estimator_node.evidence.gaps import Gap, is_outage, loss_probability_in, unheard_steps
 from estimator_node.evidence.sequences import SequenceWindow
 
 
@@ -32,6 +33,9 @@ class ReceivedMessage(Struct, frozen=True, gc=False):
         """A step has at most one message, so the sequence number cannot rise faster than the step."""
         return 0 < later.sequence - self.sequence <= later.step - self.step
 
+    def gap_before(self, later: "ReceivedMessage") -> Gap:
+        return Gap(later.step - self.step - 1, later.sequence - self.sequence - 1, later.follows_reconnect)
+
 
 class ServedCounts(Struct, gc=False):
     """Counts over the *served* steps: those that the messages account for. The steps of an outage are left out."""
@@ -49,8 +53,7 @@ class ServedCounts(Struct, gc=False):
 class DeliveryHistory:
     """The recent messages of one session, in the order of their steps.
 
-    A step is *unheard* if it lies between two messages with a loss between them. It may have been a silence, but
-    nothing confirms that. Ranges of such steps go into `unheard` once no late message can change them.
+    Ranges of unheard steps (see gaps.py) go into `unheard` once no late message can change them.
     """
 
     def __init__(self, session: Session, *, sends_all: bool, loss_changes_reference: bool, expects_loss: bool) -> None:
@@ -127,10 +130,7 @@ class DeliveryHistory:
         before, after = self._messages[index - 1], self._messages[index]
         if not before.has_fix or step >= after.step - after.missed:
             return None
-        lost, steps_between = after.sequence - before.sequence - 1, after.step - before.step - 1
-        if lost and (self._loss_changes_reference or self._is_outage(steps_between, after)):
-            return None
-        return lost / steps_between
+        return loss_probability_in(before.gap_before(after), self._max_silence, self._loss_changes_reference)
 
     def forget(self, step: int) -> None:
         """Drops what is needed only for this step and earlier ones."""
@@ -150,24 +150,18 @@ class DeliveryHistory:
         chain = self.sequences.loss_chain(self._expects_loss)
         if chain is None:
             return None
-        # The share of silent steps is taken over the messages that are still kept, and starts from one half.
-        oldest, newest = self._messages[0], self.newest
-        steps, sent = newest.step - oldest.step, newest.sequence - oldest.sequence
-        return BurstPredictor(chain, silence_probability=(steps - sent + 1) / (steps + 2))
+        oldest, newest = self._messages[0], self.newest  # of the messages that are still kept
+        return BurstPredictor(chain, silence_probability(newest.step - oldest.step, newest.sequence - oldest.sequence))
 
     def _note_if_unheard(self, before: ReceivedMessage, after: ReceivedMessage) -> None:
-        if after.sequence > before.sequence + 1 and after.step > before.step + 1:
+        if unheard_steps(before.gap_before(after)) > 0:
             self.unheard.append(StepRange(before.step + 1, after.step - 1))
 
-    def _is_outage(self, steps_between: int, after: ReceivedMessage) -> bool:
-        """True if a stretch with lost messages, which ends at the message `after`, counts as an outage."""
-        return steps_between > self._max_silence or after.follows_reconnect
-
     def _served_between(self, before: ReceivedMessage, after: ReceivedMessage) -> ServedCounts:
-        lost, steps_between = after.sequence - before.sequence - 1, after.step - before.step - 1
-        if lost and self._is_outage(steps_between, after):
+        gap = before.gap_before(after)
+        if is_outage(gap, self._max_silence):
             return ServedCounts()
         # After a no-fix, a lost message may have reported more steps with no sample. Only sure samples are counted.
-        may_be_gap = not before.has_fix and (lost or after is self._bye)
-        samples = lost if self._sends_all or may_be_gap else max(steps_between - after.missed, lost)
-        return ServedCounts(steps_between, samples, lost)
+        may_lack_samples = not before.has_fix and (gap.lost or after is self._bye)
+        samples = gap.lost if self._sends_all or may_lack_samples else max(gap.steps - after.missed, gap.lost)
+        return ServedCounts(gap.steps, samples, gap.lost)

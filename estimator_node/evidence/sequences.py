@@ -9,6 +9,10 @@ LOSS_WINDOW = 256  # messages
 _DUPLICATE_MASK, _LOSS_MASK = (1 << DUPLICATE_WINDOW) - 1, (1 << LOSS_WINDOW) - 1
 
 
+def share_lost(messages: int, losses: int) -> float:
+    return 1.0 - (messages - losses) / messages if messages else 0.0
+
+
 class SequenceWindow:
     """`loss_rate` is the share of recent messages that were lost, or arrived after their step had closed."""
 
@@ -60,5 +64,5 @@ class SequenceWindow:
             self._highest = sequence
 
     def _update_loss_rate(self) -> None:
-        if recent := min(self._highest - self._sent_before, LOSS_WINDOW):
-            self.loss_rate = 1.0 - self._timely_bits.bit_count() / recent
+        recent = min(self._highest - self._sent_before, LOSS_WINDOW)
+        self.loss_rate = share_lost(recent, recent - self._timely_bits.bit_count())
