@@ -10,6 +10,7 @@ and most also learn their noise. They work on ordinary data with no trigger too.
     Model, Station                        your own model, and sensors that measure ranges and bearings
     Trigger                               the base class for your own trigger
     read_track                            reads GPX, NMEA, CSV and other recorded tracks
+    InputError, RunError                  raised for bad input, and for a run that could not finish
 
 Example:
     >>> import etvbf
@@ -25,6 +26,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from etvbf.errors import InputError as InputError
+    from etvbf.errors import RunError as RunError
     from etvbf.models.model import Model as Model
     from etvbf.models.stations import Station as Station
     from etvbf.models.vehicles import constant_velocity as constant_velocity
@@ -38,7 +41,9 @@ if TYPE_CHECKING:
 # Each name is imported from its module on first use, so that `import etvbf` is quick and does not load Numba.
 _MODULES = {
     "Filter": "stepwise",
+    "InputError": "errors",
     "Model": "models.model",
+    "RunError": "errors",
     "Station": "models.stations",
     "Trigger": "triggers.base",
     "constant_velocity": "models.vehicles",

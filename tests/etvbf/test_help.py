@@ -4,6 +4,7 @@ import doctest
 import inspect
 import pydoc
 import re
+from pathlib import Path
 
 import pytest
 
@@ -14,7 +15,7 @@ PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (etvbf, toolkit)
     for name in module.__all__
-    if callable(getattr(module, name))
+    if callable(getattr(module, name)) and not name.endswith("Error")
 }
 
 
@@ -28,6 +29,19 @@ def test_help_describes_every_argument_and_has_an_example(name):
     assert "Example:" in text
     for parameter in inspect.signature(PUBLIC[name]).parameters:
         assert re.search(rf"^[ |]+\**{parameter}: ", text, re.MULTILINE), parameter
+
+
+def test_the_errors_are_public_and_still_the_built_in_kinds():
+    with pytest.raises(etvbf.InputError, match="H") as caught:
+        etvbf.Model(F=[[1]], H=[[1, 2]])
+    assert isinstance(caught.value, ValueError) and issubclass(etvbf.RunError, RuntimeError)
+
+
+def test_every_name_of_the_package_that_the_code_or_the_manual_mentions_exists():
+    root = Path(etvbf.__file__).parents[1]
+    files = [root / "README.md", *root.glob("docs/*.md"), *root.glob("etvbf/**/*.py")]
+    texts = (file.read_text(encoding="utf-8") for file in files)
+    assert {name for text in texts for name in re.findall(r"(?<![\w.])etvbf\.([A-Z]\w+)", text)} <= set(etvbf.__all__)
 
 
 def test_help_on_the_package_shows_its_overview_and_every_public_name():
