@@ -21,7 +21,7 @@ from common.supervision import announce
 from common.system import FILE_LIMIT_ADVICE, ignore_event_loop_warning, raise_file_limit
 from common.terminal import show_status
 from common.wire.curve import ServerKeys, load_server_keys
-from common.wire.sockets import NOW, is_local, listening_socket, new_context, transport_of
+from common.wire.sockets import NOW, listening_socket, new_context, transport_of, warn_if_exposed
 from common.wire.transports import listen
 from estimator_node.estimator import Estimator
 from estimator_node.filter_factory import FilterFactory
@@ -72,7 +72,8 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
             stack.callback(_start_authenticator(context, keys.owners))
         listener = stack.enter_context(contextlib.closing(listen(context, options.address, keys)))
         address = listener.address
-        _warn_if_exposed(address, keys)
+        if not keys:
+            warn_if_exposed(address, "keep it to a private network" if is_udp else "see --key and --allow")
         publish = _open_publisher(context, options.publish, keys) if options.publish else None
 
         files = NodeLog(node_folder(options.out, "estimator", ESTIMATOR_FILES), "estimator", options.log)
@@ -141,17 +142,12 @@ def _start_authenticator(context: "zmq.Context[Any]", owners: dict[str, str]) ->
     return authenticator.stop
 
 
-def _warn_if_exposed(address: str, keys: ServerKeys | None) -> None:
-    if not keys and not is_local(address):
-        advice = "keep it to a private network" if transport_of(address) == "udp" else "see --key and --allow"
-        log.warning("warning: %s is open to the network with no keys; %s", address, advice)
-
-
 def _open_publisher(context: "zmq.Context[Any]", address: str, keys: ServerKeys | None) -> Publish:
     """A PUB socket never blocks. A slow subscriber misses estimates, and can tell so from their step numbers."""
     socket = listening_socket(context, zmq.PUB, address, keys.pair if keys else None)
     bound = socket.getsockopt_string(zmq.LAST_ENDPOINT)
-    _warn_if_exposed(bound, keys)
+    if not keys:
+        warn_if_exposed(bound, "see --key and --allow")
     announce("publish_address", bound, f"publishing estimates on {bound}")
 
     def publish(name: str, message: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import ipaddress
+import logging
 import re
 from typing import Any, Literal, TypeAlias
 
@@ -119,6 +120,12 @@ def zeromq_address(address: str) -> str:
 
 def is_local(bound: str) -> bool:
     return bound.startswith("ipc://") or ipaddress.ip_address(host_and_port(bound)[0]).is_loopback
+
+
+def warn_if_exposed(bound: str, advice: str) -> None:
+    """For an address that is served with no keys."""
+    if not is_local(bound):
+        logging.getLogger("etvbf").warning("warning: %s is open to the network with no keys; %s", bound, advice)
 
 
 def source_of(frame: zmq.Frame) -> int:

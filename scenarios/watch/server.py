@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import ipaddress
-import logging
 import os
 import re
 import socket
@@ -21,14 +20,12 @@ from common.process import StopSignal
 from common.supervision import announce
 from common.system import has_screen
 from common.wire.curve import ClientKeys
-from common.wire.sockets import is_local, new_context
+from common.wire.sockets import is_local, new_context, warn_if_exposed
 from etvbf.errors import InputError, RunError
 from scenarios.watch.fleet import FleetState
 from scenarios.watch.frame import FrameRequest, build_frame
 from scenarios.watch.page import TileServer, live_page
 from scenarios.watch.subscriber import Subscriber
-
-log = logging.getLogger("etvbf")
 
 POLL_SECONDS = 0.02
 LAST_FRAME_SECONDS = 0.5
@@ -82,8 +79,7 @@ def serve(address: str, keys: ClientKeys | None, bind: str, tiles: TileServer | 
             application = _application(fleet, subscriber, live_page(tiles), _host_names(host, is_private))
             url = "http://" + re.sub(r"^(0\.0\.0\.0|\[::\]):", "localhost:", host_and_port) + "/"
             announce("address", url, f"listening on {url} with the live page of {address}")
-            if not is_private:
-                log.warning("warning: anyone who can reach %s can see where the vehicles are", host_and_port)
+            warn_if_exposed(f"http://{host_and_port}", "anyone who can reach it can see where the vehicles are")
             if opens_browser:
                 _open_browser(url)
             asyncio.run(_run(application, listener, fleet, subscriber, stop))

@@ -19,6 +19,7 @@ from common.wire.curve import key_pair, public_key
 from common.wire.messages import VERSION, Hello, Refusal, Unknown, Welcome, decode, encode
 from tests.harness import measurement, session
 from tests.support import (
+    ANY_PORT,
     PATIENCE,
     documented_example,
     ended,
@@ -26,6 +27,7 @@ from tests.support import (
     etvbf,
     events,
     free_address,
+    free_port,
     rows,
     sets,
     started,
@@ -142,6 +144,24 @@ def test_binding_wide_with_no_keys_warns(tmp_path):
     with estimator(tmp_path, bind="tcp://0.0.0.0:*") as node:
         node.send_signal(signal.SIGINT)
         assert "open to the network with no keys" in ended(node)[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "host", "warnings"),
+    [("link", "0.0.0.0", 1), ("link", "127.0.0.1", 0), ("watch", "0.0.0.0", 1), ("estimator", "0.0.0.0", 1)],
+)
+def test_every_other_port_gives_the_same_warning(tmp_path, command, host, warnings):
+    options = {
+        "link": ["--bind", f"udp://{host}:*", "--connect", f"udp://127.0.0.1:{free_port()}"],
+        "watch": ["--bind", f"{host}:0", "--connect", free_address()],
+        "estimator": ["--bind", ANY_PORT, "--publish", f"tcp://{host}:*", "--out", tmp_path],
+    }
+    log = tmp_path / "errors.txt"
+    with log.open("wb") as errors, started(command, *options[command], stderr=errors) as process:
+        wait_for(lambda: b"listening on" in log.read_bytes())
+        process.terminate()
+        assert process.wait(PATIENCE) == 0
+    assert log.read_bytes().count(b"open to the network with no keys") == warnings
 
 
 def test_the_documented_sensor_and_subscriber_work(tmp_path):
