@@ -137,6 +137,7 @@ class Link:
     """Both directions between one sensor and the estimator.
 
     It reads the sensor's messages to learn when its run begins and ends, and how much faster than real time it runs.
+    A link that joins a run late, as in a restarted relay, finds when that began from the number of a step.
     """
 
     def __init__(self, settings: LinkSettings, seed: int, trial: int, speed: float = 1.0) -> None:
@@ -149,7 +150,10 @@ class Link:
         self.has_started = False  # True once the first greeting is over
         self.has_ended = False  # True from the last bye on
         self.first_step_at = 0.0  # on the event loop's clock, once the run has started
+        self.has_missed_start = False  # True if the sensor was in mid-run when it came to this link
         self.needs_to_observe = True
+        self._step_seconds: float | None = None
+        self._has_seen_a_step = False
         self._takes_airtime = up.takes_airtime or down.takes_airtime
 
     def model_time(self, now: float) -> float:
@@ -167,9 +171,19 @@ class Link:
             return
         if isinstance(message, Bye) and not message.is_pause:
             self.has_ended = True
-        elif not self.has_started:
-            if isinstance(message, Hello):
-                self.speed = message.session.speed
-            elif isinstance(message, Start | Measurement | NoFix):  # A late station sends no Start message.
-                self.first_step_at = now + (message.wait if isinstance(message, Start) else 0.0)
-                self.has_started, self.has_ended, self.needs_to_observe = True, False, self._takes_airtime
+        elif self._has_seen_a_step:
+            return
+        elif isinstance(message, Hello):
+            session = message.session
+            self.speed, self._step_seconds = session.speed, session.step_seconds
+            if session.first_step > 1:  # Until that step shows its time, take it to be half a step away.
+                self.has_started = self.has_missed_start = True
+                self.first_step_at = now + (1.5 - session.first_step) * session.step_seconds
+        elif isinstance(message, Start):
+            self._begin(now + message.wait)
+        elif isinstance(message, Measurement | NoFix) and self._step_seconds:  # A late station sends no Start.
+            self._begin(now - (message.step - 1) * self._step_seconds)
+
+    def _begin(self, first_step_at: float) -> None:
+        self.first_step_at, self.has_started, self.has_ended = first_step_at, True, False
+        self._has_seen_a_step, self.needs_to_observe = True, self._takes_airtime

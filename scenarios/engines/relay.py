@@ -20,7 +20,7 @@ from common.supervision import announce
 from common.system import MAX_POLLED_SOCKETS, raise_file_limit
 from common.wire.ends import ClientSocket, Connection
 from common.wire.messages import Bye, Hello, PeerError, Session, decode
-from common.wire.sockets import checked_address, new_context, transport_of
+from common.wire.sockets import checked_address, new_context, transport_of, warn_if_exposed
 from common.wire.transports import connect_to, listen
 from common.words import counted, listed, number
 from etvbf.errors import InputError, RunError
@@ -74,6 +74,7 @@ class Relay:
         self._context = new_context(min(raise_file_limit(), 20_100))
         self._listener = listen(self._context, bind)
         self.address = self._listener.address
+        warn_if_exposed(self.address, "a relay takes none, so keep it to a private network")
         announce("address", self.address, f"listening on {self.address} and relaying to {connect}")
         self._selector = selectors.DefaultSelector()
         self._circuits: set[Circuit] = set()
@@ -115,6 +116,9 @@ class Relay:
 
     def summary(self) -> dict[str, dict[str, float]]:
         return {way: counts | {"undelivered": self._undelivered[way]} for way, counts in self._channel.counts().items()}
+
+    def has_missed_start(self) -> bool:
+        return any(link.has_missed_start for link in self._links.values())
 
     def in_words(self) -> list[str]:
         """The blocks of text for a terminal."""

@@ -1,7 +1,7 @@
 """Writes and reads link.jsonl, where each relay (`etvbf link`) logs its settings and its message counts."""
 
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ class LinkLog(Struct):
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     counts: dict[str, dict[str, int | float]] = field(default_factory=dict)
     format: int = LOG_FORMAT
+    has_missed_start: bool = False  # True if a sensor was in mid-run when it came to this relay
 
     def append_to(self, folder: Path) -> None:
         """Appends the line in a single write, because the relays of several stations may share the file."""
@@ -49,6 +50,12 @@ def read_link_logs(folders: Iterable[Path]) -> list[LinkLog]:
                 continue
             logs[log.id] = log
     return list(logs.values())
+
+
+def are_counts_partial(links: Sequence[LinkLog]) -> bool:
+    """True if a relay was killed before it logged its counts, or if the relay that carried the start left no log."""
+    from_the_start = {link.station for link in links if not link.has_missed_start}
+    return any(not link.counts or link.station not in from_the_start for link in links)
 
 
 def with_links(scenario: Scenario, links: Iterable[LinkLog]) -> Scenario:

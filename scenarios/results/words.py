@@ -99,6 +99,8 @@ def figures_of(summary: Summary) -> dict[str, str]:
     if summary.get("channel_load"):
         drops = listed({"collided": summary["collided"], "met a full queue": summary["overflowed"]})
         figures["Channel load"] = f"{summary['channel_load']:.0%} of the time" + (f"; {drops}" if drops else "")
+        if summary.get("is_load_partial"):
+            figures["Channel load"] += "; partial, because a relay was killed or kept no log"
     if summary.get("age") is not None:
         figures["Age of information"] = f"{number(summary['age'])} s on average"
     if summary["rmse"] is not None:

@@ -15,7 +15,7 @@ from common.settings.stations import station_scenario
 from etvbf.errors import InputError
 from scenarios.engines.virtual import VIRTUAL_ADDRESS
 from scenarios.progress import show_progress
-from scenarios.results.link_log import LinkLog, read_link_logs, with_links
+from scenarios.results.link_log import LinkLog, are_counts_partial, read_link_logs, with_links
 from scenarios.results.map_tracks import map_tracks
 from scenarios.results.maps import write_maps
 from scenarios.results.pages.run import run_page
@@ -83,6 +83,7 @@ def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog
         "unfinished": sum(not log.closed_sessions[-1].totals.ended_with_bye for log in logs if log.closed_sessions),
         "filter": _filter_that_ran(run),
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
+        "is_load_partial": are_counts_partial(links),
         "trimmed": not first.is_whole,
         "damaged_lines": run.damaged_lines,
     }

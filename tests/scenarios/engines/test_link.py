@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from common.wire.messages import Start, encode
+from common.wire.messages import Hello, Measurement, NoFix, Session, Start, encode
 from scenarios.engines.channel import Channel
-from scenarios.engines.link import Link
-from tests.support import scenario
+from scenarios.engines.link import Link, loss_probabilities
+from tests.support import ROOT, scenario
 
 MESSAGES = 40_000
 
@@ -73,3 +73,56 @@ def test_a_stall_holds_messages_and_lets_them_go_in_order():
     arrivals = [link.arrivals(t)[0] for t in range(9, 18)]
     assert arrivals == pytest.approx([10, *[17] * 7, 18], abs=1e-4)
     assert arrivals == sorted(set(arrivals))
+
+
+@pytest.mark.parametrize(("loss", "burst"), [(0.0, 4), (0.2, 5), (0.9, 20)])
+def test_the_chain_of_losses_has_the_share_and_the_mean_run_asked_for(loss, burst):
+    after_loss, after_delivery = loss_probabilities(loss, burst)
+    assert loss * after_loss + (1 - loss) * after_delivery == pytest.approx(loss)
+    assert 1 / (1 - after_loss) == pytest.approx(burst)
+
+
+def hello(first_step):
+    """Of a sensor whose steps of 2 s take 0.2 s."""
+    return Hello(1, Session("car", 1, 2.0, [[1.0]], [[1.0]], [0.0], [[1.0]], speed=10.0, first_step=first_step))
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [
+        [(7.95, hello(41)), (8.2, Measurement(42, 30, [0.0]))],  # a restarted relay
+        [(7.6, Measurement(39, 29, [0.0])), (7.95, hello(41)), (8.2, NoFix(42, 30))],  # and a sensor that missed that
+        [(7.95, hello(1)), (8.2, Measurement(42, 1, [0.0]))],  # a late station
+    ],
+)
+@pytest.mark.parametrize(
+    "key",
+    [
+        "link.outages=[[10, 10], [101, 10]]",
+        "link.stalls=[[10, 10], [101, 10]]",
+        "link.delay_changes=[[10, 1], [101, 2]]",
+        f"link.trace={ROOT / 'tests/inputs/ping_linux.txt'}",
+    ],
+    ids=lambda key: key.partition("=")[0],
+)
+def test_a_link_that_joins_late_keeps_the_runs_time(key, messages):
+    from_the_start, late = RunningLink(key, speed=10), RunningLink(key)
+    late.link = Link(scenario(key).link, 0, 0)
+    for time, message in messages:
+        late.link.observe(encode(message), time)
+    times = np.arange(8.4, 12, 0.0173)
+    expected = [from_the_start.arrivals(time) for time in times]
+    assert (
+        len(
+            {round(arrivals[0] - time, 6) if arrivals else None for time, arrivals in zip(times, expected, strict=True)}
+        )
+        > 1
+    )
+    assert [late.arrivals(time) for time in times] == [pytest.approx(arrivals) for arrivals in expected]
+
+
+def test_an_outage_holds_for_a_sensor_that_greets_a_restarted_relay_during_it():
+    late = RunningLink()
+    late.link = Link(scenario("link.outages=[[70, 20]]").link, 0, 0)
+    late.link.observe(encode(hello(41)), 7.95)
+    assert [late.arrivals(time) for time in (8.0, 8.9, 9.2)] == [[], [], [9.2]]
