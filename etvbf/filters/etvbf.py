@@ -56,8 +56,26 @@ class EtvbfSensorNoise:
 
 @dataclass
 class EtvbfState(Estimate):
-    weights: Vector  # α / Σα
-    alpha: Vector  # the Dirichlet concentration over the bank
+    """ETVBF's state. A variant subclasses it, as in docs/extending.md.
+
+    Args:
+        x: The estimated state.
+        P: Its covariance.
+        R: The measurement noise of the first sensor.
+        iterations: The number that the last step took.
+        weights: α / Σα.
+        alpha: α, the Dirichlet concentration over the bank.
+        sensors: Each sensor's measurement noise `R`, with its degrees of freedom `s`.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass
+        ... class State(EtvbfState):
+        ...     scale: float = 1.0
+    """
+
+    weights: Vector
+    alpha: Vector
     sensors: list[EtvbfSensorNoise]
 
 
