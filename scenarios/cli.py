@@ -31,11 +31,12 @@ class InOrder(click.Group):
 def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite: bool, as_json: bool) -> None:
     """Watch the paper's scheme run live, for about 15 seconds."""
     from common.settings.files import read_values, resolve
+    from common.settings.rules import LIVE
     from scenarios.engines.live import check_live, run_live
     from scenarios.view import show_live_run
 
     values = read_values("paper", ["trigger.y=0.002", *overrides])
-    scenario = resolve(values)
+    scenario = resolve(values, LIVE)
     check_live(scenario, DEMO_SPEED)
     folder = results_folder(out, "demo", overwrite)
     if as_json:
@@ -81,10 +82,11 @@ def run(
     the run early, with its report.
     """
     from common.settings.files import read_values, resolve
+    from common.settings.rules import LIVE
     from scenarios.engines.live import check_live, run_live
     from scenarios.view import show_live_run
 
-    settings = resolve(read_values(scenario, overrides, track, sensors))
+    settings = resolve(read_values(scenario, overrides, track, sensors), LIVE)
     seconds = check_live(settings, speed)
     folder = results_folder(out, "run", overwrite)
     if sys.stderr.isatty():

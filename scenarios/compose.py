@@ -12,6 +12,7 @@ from common import commands
 from common.folders import results_in, write_text
 from common.settings.files import read_values, resolve, to_toml
 from common.settings.keys import Scenario
+from common.settings.rules import LIVE
 from etvbf.errors import InputError
 from scenarios.engines.live import check_live, common_transport
 
@@ -63,7 +64,7 @@ def _checked_scenario(environment: Mapping[str, str]) -> Scenario:
         speed = commands.Range(1e-3, 1e9).convert(environment.get("SPEED") or 1, None, None)
     except click.BadParameter as error:
         raise InputError(f"SPEED: {error.message}") from None
-    scenario = resolve(read_values(environment.get("SCENARIO") or "paper", overrides))
+    scenario = resolve(read_values(environment.get("SCENARIO") or "paper", overrides), LIVE)
     check_live(scenario, speed)
     # Compose has already put TRANSPORT into the services' addresses, so the scenario cannot change it.
     if (transport := common_transport(scenario)) != (environment.get("TRANSPORT") or "tcp"):

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from common.settings.files import read_values, resolve
+from common.settings.rules import REPORTER
 from common.wire.curve import sensor_keys
 from common.wire.sockets import checked_address
 from etvbf.errors import InputError
@@ -74,11 +75,9 @@ class Reporter:
         key_path, estimator_key_path = (None if path is None else Path(path) for path in (key, estimator_key))
         keys = sensor_keys(key_path, estimator_key_path, checked_address(address, is_bind=False))
         values = read_values(os.fspath(scenario or "paper"), track="-")
-        if values.keys() & {"stations", "model.f", "model.h"}:
-            raise InputError("scenario: a reporter sends positions, so it takes no stations and no nonlinear model")
         if period is not None:
             values["track.period"] = _check_number("period", period, 0.001, 3600, "seconds")
-        settings = scenario_for_address(resolve(values), address)
+        settings = scenario_for_address(resolve(values, REPORTER), address)
         self._feed = Feed(settings, address, name, keys)
         # Build a sensor from a dummy fix, and discard it. A bad name or scenario then raises here, and
         # the slow imports of first use do not hold up the thread that all reporters share.

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from common.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
 from common.schemes.registry import scheme_of
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.wire.messages import Session, StationDescription, TriggerKind
 from etvbf.arrays import Matrix, covariance
@@ -52,10 +53,8 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         guesses = [covariance("filter.r", scenario.filter.r, len(H)), H @ model.P0 @ H.T]
     Y = trigger.Y
     feedback = scenario.feedback.mode if Y is not None and trigger.reference == "predicted" else "none"
-    if scenario.filter.at == "sensor" and Y is None:
-        raise InputError(
-            f"trigger.kind: filter.at = sensor needs threshold, or another with a Y, but got {trigger.name}"
-        )
+    if scenario.filter.at == "sensor" and Y is None:  # Only running a user's own trigger shows this.
+        raise InputError(f"trigger.kind: filter.at = sensor needs a trigger with a Y, and {trigger.name} has none")
     session = Session(
         name=name,
         id=session_id,
@@ -85,11 +84,10 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
 
 def _delivery_keys(scenario: Scenario, guesses: list[Matrix]) -> dict[str, Any]:
     delivery = scenario.delivery
-    is_compact = scenario.filter.at == "sensor" if delivery.compact is None else delivery.compact
     # The sensor does not know its noise, so it takes the least that the first guesses of R and P suggest.
     noise = min(float(guess.diagonal().min()) for guess in guesses) ** 0.5 or 1.0
     return {
-        "compact": COMPACT_ROUNDING * noise if is_compact else None,
+        "compact": COMPACT_ROUNDING * noise if RunDescription(scenario).is_compact else None,
         "acknowledge": delivery.acknowledge,
         "backfill": BACKFILL_UNIT * noise if delivery.backfill else None,
     }

@@ -17,6 +17,7 @@ import numpy as np
 
 from common.folders import parts_of
 from common.logs.writing import LOG_FORMAT, matrix_columns, numbered_columns, parse_text_cell
+from common.settings.description import RunDescription, SourceKind, Subject, output_of_stations
 from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
 from common.wire.baseline import Baseline
@@ -108,12 +109,20 @@ class SessionLog:
     unheard: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # first and last step of each range of losses
     late: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # the step and arrival time of late measurements
     scenario_file: Path | None = None  # the scenario.toml that this sensor wrote
+    scenario: Scenario | None = None  # None if that file is absent or cannot be read
     stations: list["SessionLog"] = field(default_factory=list)  # For a target, the log of each session of each station.
     noise: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # For a station, rows of a step and its learned R.
 
-    @functools.cached_property
-    def scenario(self) -> Scenario | None:
-        return _scenario_in(self.scenario_file)
+    @property
+    def subject(self) -> Subject:
+        """The scenario says what was estimated. With none, as for a remote sensor, it is inferred from the hello."""
+        if self.scenario:
+            return RunDescription(self.scenario).subject
+        session, has_no_true_velocity = self.session, bool(np.isnan(self.samples.truth[:, 2:]).all())
+        source: SourceKind = "track" if session.offset or has_no_true_velocity else "model"
+        if stations := {(own.name, own.kind) for log in self.stations if (own := log.session.station)}:
+            return Subject(source, output_of_stations(session.has_accuracy, stations, source == "track"))
+        return Subject(source, "position" if session.measures_position else "own")
 
 
 def target_log(session: Session, estimates: EstimateRows, stations: list[SessionLog]) -> SessionLog:
@@ -134,7 +143,7 @@ def target_log(session: Session, estimates: EstimateRows, stations: list[Session
     # Where stations decided differently, the decision that is later in this list overwrites the others.
     for code in (DECISIONS[name] for name in ("no-fix", "unsent", "silent", "forced", "sent")):
         samples.decision[place[decision == code]] = code
-    file = next((log.scenario_file for log in stations if log.scenario_file), None)
+    with_file = next((log for log in stations if log.scenario_file), stations[0])
     return SessionLog(
         session,
         samples,
@@ -142,7 +151,8 @@ def target_log(session: Session, estimates: EstimateRows, stations: list[Session
         sensor_totals=None,
         closed_sessions=[],
         is_whole=stations[0].is_whole,
-        scenario_file=file,
+        scenario_file=with_file.scenario_file,
+        scenario=with_file.scenario,
         stations=stations,
     )
 
@@ -224,6 +234,7 @@ class _Reader:
         self._is_whole = True
         self._sensor_totals: dict[Key, dict[str, Any]] = {}
         self._scenario_files: dict[Key, Path] = {}
+        self._scenario_in = functools.cache(_scenario_in)  # The sensors of a fleet share one file.
         self._closed_sessions: dict[Key, list[ClosedSession]] = defaultdict(list)
         self._tables: dict[tuple[str, Key], list[_Table]] = defaultdict(list)
 
@@ -386,6 +397,7 @@ class _Reader:
             self._rows("unheard", key, ["step", "last_step"]),
             self._rows("late", key, ["step", "time"]),
             self._scenario_files.get(key),
+            self._scenario_in(self._scenario_files.get(key)),
             noise=self._rows("stations", key, ["step", *matrix_columns("R", m)]),
         )
 

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from common.schemes.base import EstimatorHalf, Predictor, Reference, Scheme, SensorHalf
 from common.schemes.no_feedback import NoFeedbackEstimator, resolution_for
 from common.schemes.state_report import INITIAL_DEVIATION, StateReport, StateReportCodec, motion_of
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.models import build_model
 from common.wire.messages import Measurement, PeerError, Session
@@ -64,7 +65,7 @@ class FilteringSensor(SensorHalf):
         running = _start_filter(model, scenario)
         running.advance(running.blank)  # This compiles the filter before the first step is due.
         resolution = resolution_for(model, Y, ages=[*range(len(model.F)), HORIZON])
-        return {"resolution": resolution, "on_road": model.noise is None}
+        return {"resolution": resolution, "on_road": RunDescription(scenario).source != "model"}
 
     def restart(self, session: Session) -> None:
         super().restart(session)

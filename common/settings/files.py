@@ -9,14 +9,19 @@ import msgspec
 import tomli_w
 from msgspec.structs import replace
 
+from common.settings.checks import check_conflicts, check_supported
 from common.settings.keys import FORMAT, Scenario, StationSettings
 from common.settings.link import impairments
-from common.settings.models import build_model, names_own_code, target_model
-from common.settings.stations import check_stations, station_scenario, take_stations
+from common.settings.models import MOTIONS, build_model, names_own_code, target_model
+from common.settings.rules import Support
+from common.settings.stations import station_scenario, take_stations
+from common.settings.values import UserValues
+from common.settings.values import Values as Values
 from etvbf.arrays import check_shape, covariance
 from etvbf.checking import check_settings, flatten, keys_of
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS, FILTERS_WITHOUT_TRIGGER
+from etvbf.models.stations import KINDS
 from etvbf.plugins import check_name, check_options, make_absolute
 from etvbf.text import decode_text
 from etvbf.triggers import TRIGGERS
@@ -27,29 +32,31 @@ from etvbf.triggers.stations import make_station_trigger
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
 MAX_FILE_BYTES = 1_000_000
 
-Values = dict[str, Any]  # by dotted key, not yet checked
-
 
 def built_in_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted(BUILT_IN.glob("*.toml"))}
 
 
 def read_values(
-    scenario: str, overrides: Iterable[str] = (), track: str | None = None, sensors: int | None = None
-) -> Values:
-    """Reads a built-in scenario or a file, and then applies `--track`, `--sensors` and each `--set KEY=VALUE`."""
-    values = _read_file(scenario)
+    scenario: str,
+    overrides: Iterable[str] = (),
+    track: str | None = None,
+    sensors: int | None = None,
+    settings: Values | None = None,
+) -> UserValues:
+    """Reads a built-in scenario or a file, and applies `--track`, `--sensors`, each `--set` and `settings`."""
+    base, typed = _read_file(scenario), Values()
     if sensors is not None:
-        values["sensors"] = sensors
+        typed["sensors"] = sensors
     if track is not None:
-        values.pop("steps", None)  # A track runs to its end, unless `--set steps=N` says otherwise.
-        values["track.file"] = track
+        base.pop("steps", None)  # A track runs to its end, unless `--set steps=N` says otherwise.
+        typed["track.file"] = track
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
             raise InputError(f"--set {override}: expected KEY=VALUE")
-        values |= flatten({key.strip(): parse_value(key.strip(), text)})
-    return values
+        typed |= flatten({key.strip(): parse_value(key.strip(), text)})
+    return UserValues(base, typed | (settings or {}), is_built_in=scenario in built_in_scenarios())
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -107,11 +114,15 @@ def _resolve_paths(folder: Path, values: Values) -> Values:
     return {key: resolve_path(key, value) for key, value in values.items()}
 
 
-def resolve(values: Values) -> Scenario:
-    """Checks the values and returns the scenario, with the settings that its keys imply filled in."""
-    values = {key: value for key, value in values.items() if value is not None or key.startswith("stations.")}
-    if isinstance(written := values.get("format"), int) and written > FORMAT:
+def resolve(values: Values, support: Support | None = None) -> Scenario:
+    """Checks the values and returns the scenario, with the settings that its keys imply filled in.
+
+    `support` is that of the engine or study that is to run it.
+    """
+    given = {key: value for key, value in values.items() if value is not None or key.startswith("stations.")}
+    if isinstance(written := given.get("format"), int) and written > FORMAT:
         raise InputError(f"format: this scenario is in format {written}, from a later release; this one reads {FORMAT}")
+    values = dict(given)
     if (preset := values.pop("link.preset", None)) is not None:
         values = _preset_keys(preset) | values
     if isinstance(track := values.get("track.file"), str) and track != "-":
@@ -119,7 +130,11 @@ def resolve(values: Values) -> Scenario:
     values = _resolve_paths(Path(), values)
     stations = take_stations(values, _preset_keys)
     scenario = replace(check_settings(values, Scenario), stations=stations)
-    _check_combinations(scenario)
+    _check_names(scenario)
+    if support:
+        check_supported(scenario, given, support)
+    check_conflicts(scenario, given)
+    _check_values(scenario)
     trigger = scenario.trigger
     if scenario.filter.at == "sensor":
         # The paper's trigger is random only so that a filter can interpret silences. Here no filter needs to.
@@ -136,34 +151,26 @@ def _preset_keys(preset: Any) -> Values:
     return {key: value for key, value in _read_file(preset).items() if key.startswith("link.")}
 
 
-def _check_combinations(scenario: Scenario) -> None:
-    """Checks what no single key's range can: matrix shapes, definiteness, and keys that exclude each other."""
-    filter_, trigger = scenario.filter, scenario.trigger
-    check_name("filter.name", filter_.name, FILTERS)
-    check_name("trigger.kind", trigger.kind, TRIGGERS)
-    if scenario.stations:
-        check_stations(scenario)
+def _check_names(scenario: Scenario) -> None:
+    check_name("filter.name", scenario.filter.name, FILTERS)
+    check_name("trigger.kind", scenario.trigger.kind, TRIGGERS)
+    if scenario.model.f:
+        check_name("model.f", scenario.model.f, MOTIONS)
+    for index, station in enumerate(scenario.stations):
+        check_name(f"stations.{station.name}.kind", station.kind, KINDS)
+        check_name(f"stations.{station.name}.trigger.kind", station_scenario(scenario, index).trigger.kind, TRIGGERS)
+
+
+def _check_values(scenario: Scenario) -> None:
+    """Checks what a key's range cannot, such as the shape and definiteness of a matrix."""
     # A user's own code is checked where it is run: merely reading a scenario, as a report does, must not run it.
     if not names_own_code(scenario):
         _check_shapes(scenario)
     for direction in impairments(scenario.link):
         if direction.gilbert_elliott and not any(direction.gilbert_elliott[:2]):  # its two switching probabilities
             raise InputError("link.gilbert_elliott: p and r are both 0, so the state that it starts in is not defined")
-    if scenario.sensors > 1 and scenario.track.file == "-":
-        raise InputError("sensors: standard input feeds one sensor")
-    if scenario.track.file is not None and (scenario.model.Q_changes or scenario.model.R_changes):
-        raise InputError("model.Q_changes, model.R_changes: they change a simulated vehicle, and not a recorded track")
-    if filter_.at == "sensor" and trigger.reference != "predicted":
-        raise InputError(f"trigger.reference: filter.at = sensor compares with its prediction, not {trigger.reference}")
-    if filter_.name in FILTERS:
-        check_options("filter.options.", filter_.name, filter_.options, {})
-    if trigger.rate is not None and trigger.rate * (trigger.max_silence + 1) < 1:
-        raise InputError(f"trigger.rate: {trigger.rate} needs trigger.max_silence of {1 / trigger.rate:.0f} or more")
-    if scenario.track.file is not None or scenario.vehicle.kind == "city":
-        if not scenario.stations and (scenario.model.F is not None or scenario.model.H is not None):
-            raise InputError("model.F, model.H: a recorded track or city drive uses the constant-velocity model")
-        if filter_.name == "known-noise":
-            raise InputError("filter.name: known-noise needs the true noise, which a track or city drive lacks")
+    if scenario.filter.name in FILTERS:
+        check_options("filter.options.", scenario.filter.name, scenario.filter.options, {})
 
 
 def _check_shapes(scenario: Scenario) -> None:

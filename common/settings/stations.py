@@ -8,13 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from common.settings.keys import Scenario, StationSettings
-from common.settings.models import MOTIONS
 from etvbf.checking import check_settings, flatten, nest, suggestion
 from etvbf.errors import InputError, prefix_errors
 from etvbf.limits import MAX_STATIONS
-from etvbf.models.stations import KINDS
-from etvbf.plugins import check_name
-from etvbf.triggers import TRIGGERS
 
 OWN_SECTIONS = ("link", "trigger")  # whose keys a station may override
 LONGEST_NAME = 32
@@ -70,32 +66,6 @@ def _checked(table: dict[str, Any], preset_keys: Callable[[Any], dict[str, Any]]
     if "kind" not in table:
         raise InputError(f"{prefix}kind: needed; position, range, bearing, range-bearing or FILE.py:NAME")
     return replace(check_settings(table, StationSettings, prefix), **nest(own))
-
-
-def check_stations(scenario: Scenario) -> None:
-    """Raises InputError, naming the key, for a setting that does not work with stations."""
-    model = scenario.model
-    alone = "a station alone cannot follow the target"
-    triggers = (station_scenario(scenario, index).trigger for index in range(len(scenario.stations)))
-    refusals = {
-        f"filter.at = sensor: {alone}, so its filter must be at the estimator": scenario.filter.at == "sensor",
-        f"feedback.mode = none: {alone}, so it needs feedback; use every-step or on-change": (
-            scenario.feedback.mode == "none"
-            and any(own.kind not in ("always", "periodic") and own.reference == "predicted" for own in triggers)
-        ),
-        "delivery.backfill: it fills holes in a track of positions, which stations lack": scenario.delivery.backfill,
-        "vehicle.kind = city: stations watch the model's vehicle, or a recorded log": scenario.vehicle.kind == "city",
-        "--track -: stations are simulated or read from a file, not from standard input": scenario.track.file == "-",
-        "model.H, model.R: with stations or model.f, each station has its own kind and R": model.H or model.R,
-        "model.F: model.f takes its place": model.F and model.f,
-    }
-    if refusal := next((words for words, applies in refusals.items() if applies), None):
-        raise InputError(refusal)
-    if model.f:
-        check_name("model.f", model.f, MOTIONS)
-    for index, station in enumerate(scenario.stations):
-        check_name(f"stations.{station.name}.kind", station.kind, KINDS)
-        check_name(f"stations.{station.name}.trigger.kind", station_scenario(scenario, index).trigger.kind, TRIGGERS)
 
 
 def station_index(scenario: Scenario, name: str | None) -> int:

@@ -1,5 +1,6 @@
 """Reads a whole track from a file: as recorded for the library, or resampled to steps for a sensor."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -117,6 +118,10 @@ def read_on_grid(settings: TrackSettings) -> ResampledTrack:
     steps, samples = StepGrid(period, context).resample_array(fixes)
     arrays = steps, samples[:, POSITION].copy(), *_accuracy_and_truth(samples)
     return ResampledTrack(period, *arrays, origin, start_time, len(fixes), context.skipped, context.notes)
+
+
+# Every trial of a simulation, and every sensor of a fleet, replays the same file, so it is read only once.
+read_track_cached = functools.lru_cache(maxsize=1)(read_on_grid)
 
 
 def describe(settings: TrackSettings, out: TextIO) -> dict[str, Any]:

@@ -8,13 +8,15 @@ steps that were sent. A test checks that every trial gives the same results and 
 import copy
 import functools
 import threading
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 
-from common.settings.keys import PAPER_STEPS, Scenario
+from common.settings.checks import unsupported_keys
+from common.settings.description import RunDescription
+from common.settings.keys import PAPER_STEPS, LinkSettings, Scenario
 from common.settings.link import is_perfect
 from common.settings.models import build_model
 from common.settings.seeds import Stream, generator
@@ -23,20 +25,20 @@ from common.wire.messages import Feedback, Measurement, encode
 from common.wire.traffic import Traffic, extra_bytes, extra_bytes_up_to, transport_for
 from etvbf.accuracy import radius
 from etvbf.arrays import Matrix
+from etvbf.checking import keys_of
 from etvbf.errors import RunError
 from etvbf.filters.running import RunningFilter
+from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping.step_model import StepModel
 from etvbf.native.arrays import fetch
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import identity_like, inverse, total
 from etvbf.series.loop import SeriesLoop, Workspace, even_input
-from etvbf.triggers import TRIGGERS
-from etvbf.triggers.base import SurpriseTrigger
 from etvbf.triggers.periodic import Always
 from etvbf.triggers.running import RunningTrigger
 from scenarios.engines.trial import Trial
 from scenarios.results.age import age_without_delay
-from scenarios.results.estimation_error import has_own_model, position_statistics
+from scenarios.results.estimation_error import position_statistics
 from scenarios.results.metrics import COUNTS
 from scenarios.results.scoring import model_statistics
 from scenarios.results.statistics import Statistics, sum_statistics
@@ -45,6 +47,21 @@ from sensor_node.sources.simulated import Trajectories
 
 CHUNK_STEPS = 50_000  # the total steps of the trials that are in memory at once
 LONGEST_TRIAL = 2_000_000  # in steps
+# The keys that this engine knows, each with the values that it takes, or None for any. A scenario in which any other
+# key has an effect runs in virtual time.
+SUPPORTED_KEYS: dict[str, Collection[Any] | None] = {
+    **dict.fromkeys(["format", "seed", "link.transport"]),
+    "steps": range(1, LONGEST_TRIAL + 1),
+    **dict.fromkeys(f"model.{key}" for key in ("period", "F", "H", "x0", "P0", "Q", "R")),
+    **dict.fromkeys(f"model.{key}" for key in ("Q_swing", "R_swing", "swing_steps", "Q_changes", "R_changes")),
+    "model.shared_error": (0,),
+    # Both engines give these to the same filter.
+    **dict.fromkeys(key for key in keys_of(FilterSettings, "filter.") if key != "filter.at"),
+    "trigger.kind": ("threshold", "periodic", "always"),
+    **dict.fromkeys(f"trigger.{key}" for key in ("reference", "y", "radius", "every", "max_silence")),
+    "feedback.lookahead": (1,),
+}
+
 # The columns of a step's scores. The two errors are squared. NEES is the normalised estimation error squared,
 # VARIANCE is the trace of P, and ACCURACY is the radius that should hold the true position 95% of the time.
 SCORE_COLUMNS = 8
@@ -74,23 +91,9 @@ class Draws(NamedTuple):
 
 def applies_to(scenario: Scenario) -> bool:
     """True if this engine gives the same results for the scenario as the simulation in virtual time."""
-    if scenario.stations or scenario.sensors > 1 or scenario.trigger.kind not in TRIGGERS:
-        return False
-    trigger = _make_trigger(scenario)
-    feedback = scenario.feedback
-    feeds_back_each_prediction = feedback.mode == "every-step" and feedback.lookahead in (None, 1)
-    loop_knows_reference = feeds_back_each_prediction or trigger.reference != "predicted"
-    return (
-        scenario.track.file is None
-        and scenario.vehicle.kind == "model"
-        and (scenario.steps or PAPER_STEPS) <= LONGEST_TRIAL
-        and scenario.filter.at == "estimator"
-        and scenario.delivery == Scenario().delivery
-        and not scenario.model.shared_error
-        and is_perfect(scenario.link)
-        and isinstance(trigger.trigger, SurpriseTrigger)
-        and (trigger.Y is None or (loop_knows_reference and not scenario.trigger.rate))
-    )
+    if is_perfect(scenario.link):  # A direction's own loss of zero is not its default, but means the same.
+        scenario = msgspec.structs.replace(scenario, link=LinkSettings(transport=scenario.link.transport))
+    return not unsupported_keys(scenario, SUPPORTED_KEYS)
 
 
 def _make_trigger(scenario: Scenario) -> RunningTrigger:
@@ -146,7 +149,7 @@ class CompiledScenario:
         self._model = model
         self._session = session
         self._has_position = session.has_position
-        self._is_in_metres = not has_own_model(session)
+        self._subject = RunDescription(scenario).subject
 
         self._filter = RunningFilter(model, scenario.filter)
         trigger = _make_trigger(scenario)
@@ -175,7 +178,7 @@ class CompiledScenario:
         if not np.isfinite(totals).all():
             raise RunError(f"{self._filter.description} diverged; check the model")
         tally: Statistics = {"trials": trials, "steps": trials * steps, "samples": trials * steps}
-        tally |= model_statistics(self._session, trials)
+        tally |= model_statistics(self._session, self._subject, trials)
         tally |= {"sensors": trials, "airtime": 0.0, "seconds": trials * steps * self._session.period}
         tally |= age_without_delay(scores[..., SENT], self._session.period)
         tally |= dict.fromkeys(COUNTS, 0) | {"sent": totals[SENT], "forced": totals[FORCED]}
@@ -190,7 +193,7 @@ class CompiledScenario:
         for name, column in columns.items():
             tally |= {f"{name}.sum": totals[column], f"{name}.count": trials * steps}
         accuracy = scores[..., ACCURACY].ravel() if self._has_position else None
-        tally |= position_statistics(scores[..., POSITION_ERROR].ravel(), accuracy, self._is_in_metres)
+        tally |= position_statistics(scores[..., POSITION_ERROR].ravel(), accuracy, self._subject.is_in_metres)
         raw_error = draws.z - draws.truth @ self._model.H.T
         tally |= {"raw_rmse.sum": float(np.square(raw_error).sum()), "raw_rmse.count": trials * steps}
         if by_step:

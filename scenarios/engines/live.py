@@ -14,10 +14,10 @@ from typing import Any
 
 from common.logs.growing import GrowingFile
 from common.process import StopSignal
+from common.settings.description import RunDescription
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
-from common.settings.link import impairments, is_perfect, is_shared
-from common.settings.stations import station_scenario
+from common.settings.link import impairments, is_perfect
 from common.supervision import REPORT_FILE_VARIABLE, Topic
 from common.system import ChildProcess
 from etvbf.errors import InputError, RunError
@@ -74,30 +74,16 @@ class Node:
         self.process.stop(STOP_SECONDS)
 
 
-def sensors_of(scenario: Scenario) -> dict[str | None, Scenario]:
-    """The scenario as each sensor process sees it, by its station's name."""
-    stations: dict[str | None, Scenario] = {
-        station.name: station_scenario(scenario, index) for index, station in enumerate(scenario.stations)
-    }
-    return stations or {None: scenario}
-
-
 def common_transport(scenario: Scenario) -> str:
-    transport, *others = {own.link.transport for own in sensors_of(scenario).values()}
-    if others:
-        raise InputError("link.transport: a live estimator listens on one, so give all stations the same")
-    return transport
+    """A live run has only one, since the estimator listens on one address."""
+    return next(iter(RunDescription(scenario).sensors.values())).scenario.link.transport
 
 
 def check_live(scenario: Scenario, speed: float) -> float | None:
     """Finds bad input before a folder is made or a process started. Returns the run's seconds, if they are known."""
-    if scenario.filter.name == "known-noise":
-        raise InputError("filter.name: known-noise needs the true noise, so it runs only in a simulation; try clset-kf")
-    common_transport(scenario)
     check_sensor_count(scenario.sensors)
-    if len(scenario.stations) > 1 and is_shared(scenario.link):
-        raise InputError("link.sharing: live stations have a relay each, so use `etvbf simulate` for a shared channel")
-    for own in sensors_of(scenario).values():
+    sensors = [sensor.scenario for sensor in RunDescription(scenario).sensors.values()]
+    for own in sensors:
         Link(own.link, own.seed, 0)  # This reads any trace.
     if speed != 1 and scenario.delivery.acknowledge and any(way.outages for way in impairments(scenario.link)):
         log.warning(
@@ -105,7 +91,7 @@ def check_live(scenario: Scenario, speed: float) -> float | None:
         )
     if scenario.track.file == "-":
         return None
-    for index, own in enumerate(sensors_of(scenario).values()):
+    for index, own in enumerate(sensors):
         session = describe(own, open_source(scenario, station=index), "sensor", speed, 0)
     return session.last_step and session.last_step * session.step_seconds
 
@@ -150,10 +136,10 @@ def run_live(
                 raise RunError("interrupted before the first step")
             return node.reports["address"]
 
-        any_port, own_scenarios = f"{common_transport(scenario)}://127.0.0.1:*", sensors_of(scenario)
+        any_port, sensors = f"{common_transport(scenario)}://127.0.0.1:*", RunDescription(scenario).sensors
         logs = ["--out", folder.resolve(), "--log", detail]
         publish_at = publish or ("tcp://127.0.0.1:*" if has_page else None)
-        serving = ["--max-sensors", scenario.sensors * len(own_scenarios), "--max-rate", 1e9]
+        serving = ["--max-sensors", scenario.sensors * len(sensors), "--max-rate", 1e9]
         serving += ["--publish", publish_at] if publish_at else []
         address = address_of(estimator := start("estimator", file, "--bind", any_port, *logs, *serving))
         if publish:
@@ -164,10 +150,10 @@ def run_live(
         link_options = ["--speed", speed, "--out", folder.resolve()]
         links = {
             station: start("link", file, "--bind", any_port, "--connect", address, *link_options, station=station)
-            for station, own in own_scenarios.items()
-            if not is_perfect(own.link)
+            for station, own in sensors.items()
+            if not is_perfect(own.scenario.link)
         }
-        for station, entry in {station: address_of(links.get(station, estimator)) for station in own_scenarios}.items():
+        for station, entry in {station: address_of(links.get(station, estimator)) for station in sensors}.items():
             start("sensor", file, "--connect", entry, *logs, "--speed", speed, station=station)
         wait_for(lambda: not _any_runs(senders))
         stack.close()

@@ -32,8 +32,6 @@ class Trial:
     """
 
     def __init__(self, scenario: Scenario, trial: int) -> None:
-        if scenario.track.file == "-":
-            raise InputError("--track -: only a live sensor reads standard input; give a file")
         self.scenario, self.number = scenario, trial
         first = self.setup(0)
         self.source, self.session = first.source, first.session

@@ -254,7 +254,10 @@ def run_fleet_in_memory(scenario: Scenario, trial: int) -> tuple[list[SessionLog
     setup = Trial(scenario, trial)
     memory = MemoryRecorder(setup.targets, [sensor.session for sensor in setup.sensors])
     run = VirtualRun(setup, [sensor.record for sensor in memory.sensors.values()], memory)
-    return memory.logs(run.finish()), run.link_log()
+    logs = memory.logs(run.finish())
+    for log in logs:
+        log.scenario = scenario
+    return logs, run.link_log()
 
 
 def run_in_memory(scenario: Scenario, trial: int) -> SessionLog:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.logs.reading import SessionLog
-from common.wire.messages import GRACE, Session
+from common.settings.description import Subject
+from common.wire.messages import GRACE
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.histogram import histogram_of
 from scenarios.results.reference_track import reference_track_of
@@ -15,8 +16,10 @@ from scenarios.results.statistics import Statistics, sum_and_count
 
 def error_statistics(log: SessionLog) -> Statistics:
     samples, estimates = log.samples, log.estimates
-    H = np.array(log.session.H)
-    truth, is_spoiled, stats = _ground_truth(log)
+    subject, H = log.subject, np.array(log.session.H)
+    if subject.output == "none":
+        H = np.full_like(H, math.nan)  # The figures of the output are then unknown.
+    truth, is_spoiled, stats = _ground_truth(log, subject)
     _, sample_rows, estimate_rows = np.intersect1d(
         samples.step, estimates.step, assume_unique=True, return_indices=True
     )
@@ -24,7 +27,7 @@ def error_statistics(log: SessionLog) -> Statistics:
     squared_distances = _squared_norms(outputs_of(H, errors))
 
     # A smoothed track shares the error of the fixes, so it cannot show whether an accuracy radius holds the truth.
-    can_check_coverage = not (stats.get("smoothed") or has_own_model(log.session))
+    can_check_coverage = subject.is_in_metres and not stats.get("smoothed")
     stats |= position_statistics(squared_distances, estimates.accuracy[estimate_rows], can_check_coverage)
     stats |= _unspoiled_statistics(squared_distances[~is_spoiled[sample_rows]])
     stats["accuracy.histogram"] = histogram_of(estimates.accuracy)  # This includes the steps that have no sample.
@@ -59,11 +62,6 @@ def position_statistics(squared_distances: Vector, accuracy: Vector | None, can_
     return stats
 
 
-def has_own_model(session: Session) -> bool:
-    """True if the sensor measures anything other than a position in the plane, so that errors are not in metres."""
-    return not np.array_equal(session.H, np.eye(2, 4)) and not session.is_turning
-
-
 def outputs_of(H: Matrix, states: Matrix) -> Matrix:
     """H x for each row x of `states`. A NaN in a state that H does not measure is ignored."""
     is_measured = np.any(H, axis=0)
@@ -90,14 +88,12 @@ def _unspoiled_statistics(squared_distances: Vector) -> Statistics:
     return stats | {"trial_rmse.histogram": histogram_of(trial_rmse)}
 
 
-def _ground_truth(log: SessionLog) -> tuple[Matrix, NDArray[np.bool], Statistics]:
+def _ground_truth(log: SessionLog, subject: Subject) -> tuple[Matrix, NDArray[np.bool], Statistics]:
     """Returns the true state of each sample, whether an outlier spoils its step, and statistics of the outliers."""
     samples = log.samples
     is_spoiled = np.zeros(len(samples.step), bool)
     has_fix = ~np.isnan(samples.z).any(axis=1)
-    has_true_velocity = not np.isnan(samples.truth[:, 2:]).all()
-    is_recorded_track = has_fix.any() and not (has_own_model(log.session) or has_true_velocity)
-    if not is_recorded_track:
+    if not (subject.is_recorded and subject.is_in_metres and has_fix.any()):
         return samples.truth, is_spoiled, {}
 
     times = samples.step[has_fix] * log.session.period

@@ -38,9 +38,8 @@ def noise_context(log: SessionLog, filter_keys: dict[str, Any] | None) -> NoiseC
         true_model = None
     model = true_model if log.stations else Model(session.F, session.H, session.x0, session.P0)
     bank = _bank(model, filter_keys, log.estimates.weights.shape[1]) if model and filter_keys else None
-    is_simulated = scenario and scenario.track.file is None and scenario.vehicle.kind == "model"
     fits = true_model and (log.stations or true_model.size == (len(session.F), len(session.H)))
-    return NoiseContext(true_model if is_simulated and fits else None, bank)
+    return NoiseContext(true_model if log.subject.source == "model" and fits else None, bank)
 
 
 def _scenario_model(scenario: Scenario, log: SessionLog) -> Model:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from common.logs.reading import SessionLog
+from common.settings.description import Subject
 from common.wire.messages import Session
 from scenarios.results.age import age_statistics
-from scenarios.results.estimation_error import error_statistics, has_own_model
+from scenarios.results.estimation_error import error_statistics
 from scenarios.results.link_log import LinkLog
 from scenarios.results.statistics import Statistics, station_prefix, sum_statistics
 from scenarios.results.traffic import traffic_statistics
@@ -18,7 +19,7 @@ def score(log: SessionLog) -> Statistics:
     return {
         "trials": 1,
         "steps": _last_step(log),
-        **model_statistics(log.session),
+        **model_statistics(log.session, log.subject),
         **error_statistics(log),
         **traffic,
         **age_statistics(log),
@@ -38,12 +39,12 @@ def fleet_statistics(vehicles: Sequence[Statistics], period: float, links: Seque
     return total
 
 
-def model_statistics(session: Session, runs: int = 1) -> Statistics:
+def model_statistics(session: Session, subject: Subject, runs: int = 1) -> Statistics:
     """Statistics that describe the model and the trigger. A run is one sensor's session in one trial."""
     return {
         "runs": runs,
         "states": runs * len(session.F),
-        "own_model": runs * has_own_model(session),
+        "own_model": runs * (not subject.is_in_metres),
         "budgets": runs * (session.rate or 0),
         "threshold_triggers": runs * (session.trigger == "threshold" and not session.filters_on_sensor),
     }

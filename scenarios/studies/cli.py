@@ -64,8 +64,9 @@ def simulate(trials: int, **options: Any) -> None:
     One trial writes the same logs and report as a live run. More trials give their summary.
     """
     from common.settings.files import resolve
+    from common.settings.rules import SIMULATION
 
-    scenario = resolve(_read_scenario_values(options))
+    scenario = resolve(_read_scenario_values(options), SIMULATION)
     from scenarios.results.words import summary_in_words
     from scenarios.studies import simulation
 

@@ -14,6 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from common.settings.files import Values, read_values, resolve
+from common.settings.rules import SIMULATION
 from etvbf.checking import Section, check_settings, flatten
 from etvbf.errors import InputError
 from scenarios.engines.workers import Workers
@@ -67,7 +68,7 @@ def simulate(
     from scenarios.studies import simulation
 
     counts = _check_counts(trials, workers)
-    resolved = resolve(_scenario_values(scenario, settings))
+    resolved = resolve(_scenario_values(scenario, settings), SIMULATION)
     with _output_folder(out) as folder:
         summary, _ = simulation.simulate(
             resolved, counts.trials or 1, Workers(counts.workers, scheduler), folder, overwrite
@@ -204,7 +205,7 @@ def _scenario_values(scenario: StrPath, settings: Settings) -> Values:
     if not isinstance(settings, Mapping | None):
         raise InputError('settings: expected a dict of scenario keys, such as {"filter.name": "imm"}')
     given = flatten(_to_json_types(dict(settings or {})))
-    return read_values(os.fspath(scenario), track=given.get("track.file")) | given
+    return read_values(os.fspath(scenario), track=given.get("track.file"), settings=given)
 
 
 def _to_json_types(value: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
+from common.settings.rules import SIMULATION
 from common.system import shell_quote
 from common.words import number
 from etvbf.errors import InputError, RunError
@@ -48,7 +49,7 @@ def filter_hint(summary: dict[str, Any], file: Path | None, scenario: Scenario |
 def _error_with_suggestion(file: Path) -> float:
     """The position error with the suggested settings, or infinity if they cannot be tried quickly."""
     try:
-        scenario = resolve(read_values(str(file), SUGGESTED_SETTINGS))
+        scenario = resolve(read_values(str(file), SUGGESTED_SETTINGS), SIMULATION)
         if (Trial(scenario, 0).source.last_step or 0) <= MAX_STEPS:
             return float(metric("position_rmse", trial_statistics(scenario, 0)))
     except (InputError, RunError):  # The track came from a pipe, or is on another machine.

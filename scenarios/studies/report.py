@@ -8,10 +8,10 @@ from typing import Any
 
 from common.folders import write_text, writing
 from common.logs.reading import RunLog, read_run
+from common.settings.description import RunDescription
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.link import impairments
-from common.settings.stations import station_scenario
 from etvbf.errors import InputError
 from scenarios.engines.virtual import VIRTUAL_ADDRESS
 from scenarios.progress import show_progress
@@ -92,7 +92,7 @@ def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog
 def link_notes(scenario: Scenario) -> list[str]:
     """What was assumed or skipped in reading the link's traces. A report may be made where they are absent."""
     notes = []
-    links = [station_scenario(scenario, i).link for i in range(len(scenario.stations))] or [scenario.link]
+    links = [sensor.scenario.link for sensor in RunDescription(scenario).sensors.values()]
     for path in dict.fromkeys(direction.trace for link in links for direction in impairments(link) if direction.trace):
         with contextlib.suppress(InputError):
             notes += read_trace(path).notes

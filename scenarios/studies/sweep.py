@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from common import layout
 from common.folders import write_text
 from common.settings.files import Values, parse_value, resolve, to_toml
+from common.settings.rules import SIMULATION
 from common.words import number
 from etvbf.errors import InputError, RunError
 from scenarios.engines.journal import open_journal
@@ -94,7 +95,7 @@ def sweep(
     base: Values, grid: SweepGrid, trials: int, workers: Workers, out: Path | None, overwrite: bool
 ) -> tuple[list[dict[str, Any]], list[str], Path]:
     """Runs or resumes a sweep. Returns each point's summary, the blocks of text for a terminal, and the folder."""
-    scenarios = [resolve(base | point) for point in grid.points]
+    scenarios = [resolve(base | point, SIMULATION) for point in grid.points]
     check_scenarios(scenarios)
     with open_journal(scenarios, trials, out, overwrite) as journal:
         folder = journal.folder

@@ -1,7 +1,6 @@
 """The source that replays a recorded track, and the base class that it shares with live tracks."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
@@ -10,11 +9,8 @@ from numpy.typing import NDArray
 
 from common.settings.keys import Scenario
 from common.settings.models import track_model
-from etvbf.tracks.recording import ResampledTrack, read_on_grid
+from etvbf.tracks.recording import ResampledTrack, read_track_cached
 from sensor_node.sources.base import NOTHING, Source, SourceSample
-
-# Every trial of a simulation, and every sensor of a fleet, replays the same file, so it is read only once.
-read_track_cached = functools.lru_cache(maxsize=1)(read_on_grid)
 
 
 class TrackSource(Source):

@@ -192,8 +192,8 @@ def test_an_estimator_with_no_stations_says_what_it_needs():
 @pytest.mark.parametrize(
     ("override", "message"),
     [
-        ("feedback.mode=none", "feedback.mode = none"),
-        ("filter.at=sensor", "filter.at = sensor"),
+        ("feedback.mode=none", "feedback.mode: "),
+        ("filter.at=sensor", "filter.at: "),
         ("stations.wets.y=1", "did you mean west"),
         ("stations.west.kind=radar", "stations.west.kind: expected one of position"),
         ("stations.west.R=[1, 2, 3]", "stations.west.R: expected shape"),

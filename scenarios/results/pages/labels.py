@@ -3,8 +3,6 @@
 import re
 from typing import Any
 
-from common.settings.keys import Scenario
-from common.settings.models import MOTIONS
 from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.tables import value_as_text
 
@@ -59,6 +57,9 @@ _LINK_KEYS = {
     "packet_time": Quantity("fixed airtime of a packet", "s"),
     "header_bytes": Quantity("header of a packet", "bytes"),
     "queue": Quantity("length of the queue", "messages"),
+    "outages": Quantity("outages"),
+    "stalls": Quantity("stalls"),
+    "delay_changes": Quantity("changes of the delay"),
     "trace": Quantity("measured link"),
     "gilbert_elliott": Quantity("Gilbert–Elliott loss"),
 }
@@ -112,10 +113,6 @@ def _split_station_key(key: str) -> tuple[str | None, str]:
         return None, key
     station, own_key = parts.groups()
     return station, _STATION_KEYS.get(own_key, own_key)
-
-
-def has_own_units(scenario: Scenario) -> bool:
-    return scenario.model.F is not None or scenario.model.f not in (None, *MOTIONS)
 
 
 def metric_quantity(name: str, own_model: bool = False) -> Quantity:

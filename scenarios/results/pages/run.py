@@ -5,15 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from common.logs.reading import RunLog, SessionLog
+from common.settings.description import RunDescription
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.link import impairments
-from common.settings.stations import station_scenario
 from common.wire.traffic import Traffic
 from common.words import listed, number
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
-from scenarios.results.estimation_error import has_own_model
 from scenarios.results.noise_context import noise_context
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import ColouredText, PageHeader, PageSection, PageTable, render_page
@@ -57,10 +56,7 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
     if sensor is not None and sensor not in names:
         raise InputError(f"--sensor: no sensor in these logs is named {sensor!r}{suggestion(sensor, names)}")
     is_fleet = len(names) > 1
-    # Many sensors share a scenario file, and each file should be read only once.
-    one_for_each_file = {log.scenario_file: log for log in run.sessions}
-    scenarios = {file: log.scenario for file, log in one_for_each_file.items()}
-    setups = [_session_setup(log, scenarios[log.scenario_file], summary) for log in run.sessions]
+    setups = [_session_setup(log, summary) for log in run.sessions]
     header = _header(summary, merge_setups(setups))
 
     sections = _stations_sections(summary)
@@ -73,7 +69,7 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
             heading = "The sensor"
         if len(plotted) > 1:
             heading += f", session {log.session.id}"
-        setup = _session_setup(log, log.scenario, summary)
+        setup = _session_setup(log, summary)
         differences = [f"{name}: {words}." for name, words in setup.items() if words != header.setup.get(name)]
         traces, trace_notes = _replayed_traces(log, run, summary)
         remarks = " ".join([*differences, *trace_notes])
@@ -96,7 +92,7 @@ def _session_section(
     from scenarios.results.pages.target_plots import TargetPlots
     from scenarios.results.pages.time_axis import MAX_PLOT_POINTS
 
-    own_model = has_own_model(log.session)
+    own_model = not log.subject.is_in_metres
     plots = (TargetPlots if log.stations else SessionPlots)(log, own_model, traces)
     charts = [*plots.charts(), *noise_charts(log, plots.axis, noise_context(log, filter_keys), own_model)]
     advice = HOW_TO_ZOOM
@@ -125,9 +121,9 @@ def _replayed_traces(log: SessionLog, run: RunLog, summary: dict[str, Any]) -> t
 
 def _trace_names(scenario: Scenario) -> dict[str, str]:
     """Return what to call each trace of the scenario, by its path."""
-    links = {station.name: station_scenario(scenario, i).link for i, station in enumerate(scenario.stations)}
     paths = {}
-    for station, link in (links or {"": scenario.link}).items():
+    for name, sensor in RunDescription(scenario).sensors.items():
+        station, link = name or "", sensor.scenario.link
         up, down = impairments(link)
         if up.trace == down.trace:
             paths[station] = up.trace
@@ -221,9 +217,9 @@ def _detail_sections(summary: dict[str, Any]) -> list[PageSection]:
     ]
 
 
-def _session_setup(log: SessionLog, scenario: Scenario | None, summary: dict[str, Any]) -> dict[str, str]:
+def _session_setup(log: SessionLog, summary: dict[str, Any]) -> dict[str, str]:
     """Describes what really ran. The logs outrank the sensor's scenario: the estimator chooses the filter, for one."""
-    session = log.session
+    session, scenario = log.session, log.scenario
     trigger = session.trigger_name or session.trigger
     settings = describe_setup(scenario) if scenario else {"Run on": "not in these logs", "Trigger": trigger}
     if not log.stations:

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import PurePath
+from typing import Any
 
+from common.settings.checks import effective_keys
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
-from common.settings.link import impairments, is_perfect, is_shared
-from scenarios.results.pages.labels import has_own_units, value_in_words
+from common.settings.link import Impairment, impairments, is_perfect, is_shared
+from scenarios.results.pages.labels import key_quantity, value_in_words
 
-_KINDS_WITHOUT_REFERENCE = ("always", "periodic", "tracker")
+MOST_TIMES_SHOWN = 3
 
 
 def describe_setup(*scenarios: Scenario) -> dict[str, str]:
@@ -22,29 +25,32 @@ def merge_setups(setups: Sequence[dict[str, str]]) -> dict[str, str]:
 
 
 def _describe_scenario(scenario: Scenario) -> dict[str, str]:
+    run = RunDescription(scenario)
+    feedback = {sensor.scheme.replace("-", " ") if sensor.has_feedback else "none" for sensor in run.sensors.values()}
     return {
-        "Run on": _vehicle(scenario) + (f", {scenario.sensors:,} vehicles" if scenario.sensors > 1 else ""),
+        "Run on": _source(run) + (f", {scenario.sensors:,} of them" if scenario.sensors > 1 else ""),
         "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
-        "Trigger": _trigger(scenario),
-        "Feedback": _feedback(scenario),
+        "Trigger": _trigger(run),
+        "Feedback": feedback.pop() if len(feedback) == 1 else "each station's own",
         "Link": f"{scenario.link.transport.upper()}, {impairments_in_words(scenario)}",
     }
 
 
-def _vehicle(scenario: Scenario) -> str:
-    if file := scenario.track.file:
-        return "fixes from standard input" if file == "-" else f"the recorded track {PurePath(file).name}"
-    if scenario.vehicle.kind == "city":
-        return "a simulated city drive"
-    return "a simulation of your own model" if has_own_units(scenario) else "a simulated vehicle"
+def _source(run: RunDescription) -> str:
+    return {
+        "stream": "fixes from standard input",
+        "track": f"the recorded track {PurePath(run.scenario.track.file or '').name}",
+        "city": "a simulated city drive",
+        "model": "a simulated vehicle" if run.is_vehicle else "a simulation of your own model",
+    }[run.source]
 
 
-def _trigger(scenario: Scenario) -> str:
-    trigger = scenario.trigger
-    if any(station.trigger or station.y is not None for station in scenario.stations):
+def _trigger(run: RunDescription) -> str:
+    trigger = run.scenario.trigger
+    if any(station.trigger or station.y is not None for station in run.scenario.stations):
         return "each station's own"
-    is_plain = trigger.reference == "predicted" or trigger.kind in _KINDS_WITHOUT_REFERENCE
-    reference = "" if is_plain else f", with {value_in_words('trigger.reference', trigger.reference)}"
+    has_other_reference = run.scheme == "known-reference"
+    reference = f", with {value_in_words('trigger.reference', trigger.reference)}" if has_other_reference else ""
     if trigger.rate:
         return f"{trigger.kind}{reference}, aiming to send {trigger.rate:.0%}"
     details = {
@@ -57,31 +63,30 @@ def _trigger(scenario: Scenario) -> str:
     return details.get(trigger.kind, trigger.kind) + reference
 
 
-def _feedback(scenario: Scenario) -> str:
-    trigger = scenario.trigger
-    needs_none = trigger.kind in _KINDS_WITHOUT_REFERENCE or trigger.reference != "predicted"
-    if needs_none or scenario.filter.at == "sensor":
-        return "none"
-    return scenario.feedback.mode.replace("-", " ")
-
-
 def impairments_in_words(scenario: Scenario) -> str:
+    """Every key of the link that has an effect, so that none can be left out when one is added."""
     if any(station.link for station in scenario.stations):
         return "each station's own"
     if is_perfect(scenario.link):
         return "no added loss or delay"
-    up, down = impairments(scenario.link)
-    parts = []
-    for name in ("bitrate", "loss", "delay", "jitter", "duplicate"):
-        ups, downs = (value_in_words(f"link.{name}", getattr(direction, name)) for direction in (up, down))
-        if getattr(up, name) or getattr(down, name):
-            parts.append(f"{name} {ups}" if ups == downs else f"{name} {ups} up and {downs} down")
-    if up.packet_time or down.packet_time:
-        parts.append(f"{max(up.packet_time, down.packet_time):g} s of fixed airtime for each packet")
+    ways = (way._asdict() for way in impairments(scenario.link))
+    up, down = ({key: _link_value(key, value) for key, value in way.items()} for way in ways)
+    in_force = {key.rpartition(".")[2] for key in effective_keys(scenario) if key.startswith("link.")}
+    parts = [
+        f"{key_quantity(f'link.{key}').words} "
+        + (up[key] if up[key] == down[key] else f"{up[key]} up and {down[key]} down")
+        for key in Impairment._fields
+        if key in in_force
+    ]
     if is_shared(scenario.link):
         parts.append(value_in_words("link.sharing", scenario.link.sharing))
-    if up.gilbert_elliott or down.gilbert_elliott:
-        parts.append("Gilbert–Elliott loss")
-    parts += dict.fromkeys(f"the trace {PurePath(trace).name}" for trace in (up.trace, down.trace) if trace)
-    timed = [name for name in ("outages", "stalls", "delay_changes") if getattr(up, name) or getattr(down, name)]
-    return ", ".join([*parts, *(name.replace("_", " ") for name in timed)])
+    return ", ".join(parts)
+
+
+def _link_value(key: str, value: Any) -> str:
+    if isinstance(value, str):
+        return PurePath(value).name
+    if isinstance(value, list) and value:  # pairs that begin with a time
+        shown = ", ".join(f"{time:g} s" for time, _ in value[:MOST_TIMES_SHOWN])
+        return f"at {shown}" + (" and later" if len(value) > MOST_TIMES_SHOWN else "")
+    return "none" if value in (None, []) else value_in_words(f"link.{key}", value)

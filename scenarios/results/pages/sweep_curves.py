@@ -138,7 +138,7 @@ class SweepCurves:
 
     @functools.cached_property
     def has_own_units(self) -> bool:
-        return any(labels.has_own_units(result.scenario) for result in self.results)
+        return any(result.summary["own_model"] for result in self.results)
 
     @property
     def honest_nees(self) -> float | None:

@@ -7,14 +7,15 @@ from typing import Any
 from common import layout
 from common.folders import results_folder, write_text
 from common.logs.writing import FORMAT
+from common.settings.description import RunDescription
 from common.settings.files import Values, resolve, to_toml
 from common.settings.keys import Scenario
 from common.settings.link import is_shared
+from common.settings.rules import CAPACITY
 from etvbf.errors import InputError
 from scenarios.engines.trial import Trial
 from scenarios.engines.workers import WorkerPool, Workers, open_pool
 from scenarios.progress import show_progress
-from scenarios.results.estimation_error import has_own_model
 from scenarios.results.intervals import intervals_of, leave_one_out
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of, write_summary
@@ -39,7 +40,7 @@ def measure_capacity(
     """Returns the summary, the blocks of text for a terminal, and the folder. `sensors` is the largest fleet."""
     values = {"sensors": DEFAULT_LARGEST_FLEET} | values
     scenario = _check_scenario(values)
-    unit = "" if has_own_model(Trial(scenario, 0).session) else " m"
+    unit = " m" if RunDescription(scenario).subject.is_in_metres else ""
     folder = results_folder(out, "capacity", overwrite)
     curves = CapacityCurves(
         {way: [] for way in WAYS.values()}, _fleet_sizes(scenario.sensors), limit or DEFAULT_LIMIT, unit
@@ -64,9 +65,8 @@ def measure_capacity(
 
 
 def _check_scenario(values: Values) -> Scenario:
-    if values.get("stations"):
-        raise InputError("stations: the capacity experiment needs one sensor on each vehicle")
-    scenario = resolve(values)
+    scenario = resolve(values, CAPACITY)
+    Trial(scenario, 0)
     if not is_shared(scenario.link):
         raise InputError("link.sharing: capacity needs a shared channel with a link.bitrate, as the scenario lora has")
     return scenario

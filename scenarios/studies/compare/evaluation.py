@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from common.settings.description import RunDescription
 from common.settings.files import Values, resolve
 from common.settings.keys import Scenario
-from common.settings.link import can_lose, has_limited_capacity, is_random
+from common.settings.link import can_lose, has_limited_capacity
 from etvbf.errors import InputError
-from etvbf.triggers import TRIGGERS
 from scenarios.engines.workers import WorkerPool
 from scenarios.results.histogram import percentile
 from scenarios.results.intervals import Interval, intervals_of, leave_one_out
@@ -97,10 +97,7 @@ class Candidate:
     @property
     def is_random(self) -> bool:
         """False if every trial would give the same result."""
-        kind = self.scenario.trigger.kind
-        has_random_vehicle = self.scenario.track.file is None or self.scenario.sensors > 1
-        has_random_trigger = kind == "stochastic" or kind not in TRIGGERS  # A user's own trigger may be random.
-        return is_random(self.scenario.link) or has_random_vehicle or has_random_trigger
+        return RunDescription(self.scenario).is_random
 
 
 def make_candidate(values: Values, strategy: Strategy, width: float) -> Candidate:

@@ -8,15 +8,16 @@ from msgspec import Meta
 
 from common.folders import results_folder, write_text, writing
 from common.logs.writing import FORMAT
+from common.settings.description import RunDescription
 from common.settings.files import Values, resolve, to_toml
 from common.settings.keys import Scenario
 from common.settings.link import has_limited_capacity
+from common.settings.rules import COMPARE
 from etvbf.checking import Positive, Section
-from etvbf.errors import InputError
+from etvbf.tracks.recording import read_track_cached
 from scenarios.engines.trial import Trial
 from scenarios.engines.workers import Workers, open_pool
 from scenarios.progress import show_progress
-from scenarios.results.estimation_error import has_own_model
 from scenarios.results.reference_track import reference_track_of
 from scenarios.results.summary import write_summary
 from scenarios.results.tables import csv_row, write_csv
@@ -26,7 +27,6 @@ from scenarios.studies.compare.page import compare_page
 from scenarios.studies.compare.search import StrategySearch
 from scenarios.studies.compare.strategies import strategies_to_try
 from scenarios.studies.compare.terminal import advice_in_words
-from sensor_node.sources.recorded import read_track_cached
 
 DAYS_A_MONTH = 30
 PAUSE_SECONDS, PAUSE_STEPS = 300, 10  # A gap in a track that exceeds both does not count as running time.
@@ -64,7 +64,7 @@ def advise(values: Values, options: CompareOptions, trials: int | None, workers:
     scenario = _check_scenario(values)
     first_trial = Trial(scenario, 0)
     steps = first_trial.source.last_step or 1
-    in_metres = not has_own_model(first_trial.session)
+    in_metres = RunDescription(scenario).subject.is_in_metres
     counts = TrialCounts.for_scenario(scenario, steps, trials)
     strategies = list(strategies_to_try(scenario, in_metres, options.quick))
     runs_a_month = DAYS_A_MONTH * options.hours * 3600 / _running_seconds(scenario, steps, first_trial.source.period)
@@ -105,9 +105,7 @@ def summary_of_advice(advice: Advice) -> dict[str, Any]:
 
 def _check_scenario(values: Values) -> Scenario:
     """Raises on bad input, before any folder is made."""
-    if values.get("stations"):
-        raise InputError("stations: compare advises on one sensor; to try settings with stations, use `etvbf sweep`")
-    scenario = resolve(values)
+    scenario = resolve(values, COMPARE)
     Trial(scenario, 0)
     return scenario
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from common.settings.files import Values, resolve
-from etvbf.errors import InputError
+from common.settings.rules import NOISE
 from etvbf.filters.settings import FilterSettings
 
 BEST, FIXED, ETVBF, WIDE_BANK, IMM = "known noise", "CLSET-KF", "ETVBF", "ETVBF, wider bank", "imm"
@@ -23,13 +23,7 @@ def size_of(covariance: Any) -> float:
 
 def noise_points(values: Values) -> list[Values]:
     """The keys of each point. The true Q and R are multiples of the identity."""
-    if values.get("track.file") or values.get("vehicle.kind") == "city":
-        raise InputError(
-            "the noise experiment sets the true Q and R, so it needs a model, and not a track or city drive"
-        )
-    scenario = resolve(values)
-    if scenario.stations:
-        raise InputError("stations: the noise experiment needs a linear model with one sensor")
+    scenario = resolve(values, NOISE)
     given, default = scenario.filter, FilterSettings()
     smallest, largest = min(map(size_of, given.q_bank)), max(map(size_of, given.q_bank))
     wider_bank = np.geomspace(smallest / WIDER_BELOW, largest * WIDER_ABOVE, WIDER_ENTRIES)

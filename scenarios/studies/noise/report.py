@@ -37,7 +37,7 @@ def noise_report(points: Sequence[SweepPoint], trials: int, folder: Path) -> Swe
     setup = describe_setup(*(point.scenario for point in points)) | {"Trials at each point": f"{trials:,}"}
     advice = remedies(results)
     sections = [
-        PageSection("", advice, images=_images(results, labels.has_own_units(scenario), folder)),
+        PageSection("", advice, images=_images(results, points[0].summary["own_model"], folder)),
         PageSection("Error, as a multiple of that with known noise", [METHOD], [PageTable(*table)]),
         PageSection("Scenario at the first point", listing=to_toml(scenario)),
     ]

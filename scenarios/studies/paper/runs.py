@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common.settings.checks import unsupported_keys
 from common.settings.files import Values, resolve
 from common.settings.keys import Scenario
+from common.settings.rules import PAPER
 from etvbf.arrays import Matrix
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS_WITHOUT_TRIGGER
@@ -79,9 +81,9 @@ def grids(quick: bool) -> tuple[list[float], list[float]]:
 
 
 def scenario_at(base: Values, setup: FilterSetup) -> Scenario:
-    scenario = resolve(base | setup.settings())
-    if not compiled.applies_to(scenario):
-        raise InputError("--set: the paper's experiments need its vehicle, its feedback and a perfect link")
+    scenario = resolve(base | setup.settings(), PAPER)
+    if keys := unsupported_keys(scenario, compiled.SUPPORTED_KEYS):
+        raise InputError(f"{', '.join(keys)}: the paper's experiments need its feedback and a perfect link")
     return scenario
 
 

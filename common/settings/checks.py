@@ -1,0 +1,152 @@
+"""Applies the tables of rules.py: refuses what cannot run, and finds the keys that have no effect."""
+
+import functools
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from fnmatch import fnmatchcase
+from typing import Any
+
+import msgspec
+
+from common.settings.description import RunDescription
+from common.settings.keys import DirectionSettings, Scenario, StationSettings
+from common.settings.link import impairments, is_perfect
+from common.settings.rules import (
+    CONFLICTS,
+    FEATURES,
+    NO_EFFECT,
+    SENSOR,
+    SIMULATION,
+    Feature,
+    NoEffect,
+    Setting,
+    Support,
+)
+from common.settings.values import UserValues, Values, changed_keys
+from etvbf.checking import flatten
+from etvbf.errors import InputError
+
+NEEDS_RELAY = "The nodes do not impair the link themselves: its keys take effect only where `etvbf link` relays."
+# These values get no note even where they change nothing, since the run then does what they say.
+_ASKS_FOR_NOTHING = {"feedback.mode": "none", "trigger.kind": "always", "link.sharing": "none"}
+_FLAGS = {"track.file": "--track", "sensors": "--sensors"}
+
+
+def check_conflicts(scenario: Scenario, values: Values) -> None:
+    """`values` are those that the scenario was made from. An error names the keys as they stand there."""
+    run = RunDescription(scenario)
+    for feature, others, reason in CONFLICTS:
+        if feature.is_in(run) and (other := next((other for other in others if other.is_in(run)), None)):
+            names = _names(values, feature, other)
+            raise InputError(f"{names}: {feature.words} cannot be combined with {other.words}, because {reason}")
+
+
+def check_supported(scenario: Scenario, values: Values, support: Support) -> None:
+    run = RunDescription(scenario)
+    for feature in FEATURES:
+        if feature not in support.features and feature.is_in(run):
+            other = "`etvbf simulate` and `etvbf sweep`" if feature in SIMULATION.features else "`etvbf run`"
+            raise InputError(f"{_names(values, feature)}: {support.name} cannot use {feature.words}; {other} can")
+
+
+def _names(values: Values, *features: Feature) -> str:
+    names: list[str] = []
+    for feature in features:
+        names += [key for key in values if _matches(key, feature.keys)] or feature.keys.split()[:1]
+    return ", ".join(f"{key} ({_FLAGS[key]})" if key in _FLAGS else key for key in dict.fromkeys(names))
+
+
+def effective_keys(scenario: Scenario) -> Values:
+    """The keys that differ from their defaults, and have an effect in a simulation."""
+    run = RunDescription(scenario)
+    return {key: value for key, value in changed_keys(scenario).items() if _has_effect(key, value, run)}
+
+
+def unsupported_keys(scenario: Scenario, supported: Mapping[str, Collection[Any] | None]) -> list[str]:
+    """The effective keys that are not `supported`, which gives the values that each may take, or None for any."""
+    run, unsupported = RunDescription(scenario), []
+    for key, value in changed_keys(scenario).items():
+        allowed = supported.get(re.sub(r"(?<=\.options)\..*", "", key), ())
+        if allowed is not None and value not in allowed and _has_effect(key, value, run):
+            unsupported.append(key)
+    return unsupported
+
+
+def _has_effect(key: str, value: Any, run: RunDescription) -> bool:
+    rule = _rule_without_effect(key, value, run, SIMULATION)
+    return rule is None or not rule.is_whole
+
+
+def key_notes(values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]]) -> list[str]:
+    """A sentence for each key that the user set, and that has no effect at any of a study's points.
+
+    A point is the keys that the study itself sets, and the scenario that results. A single run has one point.
+    """
+    runs = [(own_keys, RunDescription(scenario)) for own_keys, scenario in points]
+    set_by_study = NoEffect("*", bool, f"{support.name} sets it itself")
+    notes = []
+    for key, value in values.set_by_user().items():
+        if key not in values.typed and support.used_keys != "*":
+            continue  # All the nodes may be given the same file.
+        if _ASKS_FOR_NOTHING.get(key) == value:
+            continue
+        found = (set_by_study if key in own else _rule_without_effect(key, value, run, support) for own, run in runs)
+        if (first := next(found)) and all(found):
+            notes.append(f"{key} {first.verdict}: {first.reason}.")
+    needs_relay = support is SENSOR and not all(is_perfect(own.scenario.link) for own in runs[0][1].sensors.values())
+    return [*notes, NEEDS_RELAY] if needs_relay and not any("etvbf link" in note for note in notes) else notes
+
+
+def _rule_without_effect(key: str, value: Any, run: RunDescription, support: Support) -> NoEffect | None:
+    """The rule by which the key has no effect wherever it applies, or None."""
+    station, plain_key, direction = _split(key)
+    if not _matches(plain_key, support.used_keys):
+        if plain_key == "link.transport":
+            return NoEffect(key, bool, "the address decides it")
+        other = "only `etvbf link` impairs the link" if plain_key.startswith("link.") else "give it to the other node"
+        return NoEffect(key, bool, other, f"has no effect on {support.name}")
+    found = NoEffect(key, bool, "every station or direction that it is meant for has its own value, or is disabled")
+    for setting in _settings(value, run, support, station, plain_key, direction):
+        rule = next((rule for rule in NO_EFFECT if _matches(plain_key, rule.keys) and rule.applies(setting)), None)
+        if rule is None:
+            return None
+        found = rule
+    return None if key.endswith(".enabled") else found
+
+
+def _split(key: str) -> tuple[str | None, str, str | None]:
+    """Splits "stations.west.link.up.loss" into "west", "link.loss" and "up". A station's own "y" is "stations.*.y"."""
+    station = direction = None
+    if key.startswith("stations."):
+        _, station, key = key.split(".", 2)
+        key = key if "." in key else f"stations.*.{key}"
+    if key.startswith(("link.up.", "link.down.")):
+        _, direction, name = key.split(".")
+        key = f"link.{name}"
+    return station, key, direction
+
+
+def _settings(
+    value: Any, run: RunDescription, support: Support, station_name: str | None, key: str, direction: str | None
+) -> Iterator[Setting]:
+    """Each sensor and direction that takes its value from the key."""
+    section, _, name = key.partition(".")
+    stations: list[StationSettings | None] = [*run.scenario.stations] or [None]
+    for station, sensor in zip(stations, run.sensors.values(), strict=True):
+        if station_name is not None and station_name != (station and station.name):
+            continue
+        if station and station_name is None and section in ("link", "trigger"):
+            own_key = f"{direction}.{name}" if direction else name
+            if own_key in flatten(getattr(station, section)):
+                continue
+        link = sensor.scenario.link
+        for way, impairment in zip(("up", "down"), impairments(link), strict=True):
+            is_directional = section == "link" and name in DirectionSettings.__struct_fields__
+            is_overridden = is_directional and msgspec.structs.asdict(getattr(link, way))[name] is not None
+            if way == direction or (direction is None and not is_overridden):
+                yield Setting(value, sensor, station, impairment, support)
+
+
+@functools.cache
+def _matches(key: str, patterns: str) -> bool:
+    return any(fnmatchcase(key, pattern) for pattern in patterns.split())

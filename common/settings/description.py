@@ -1,0 +1,141 @@
+"""What kind of run a scenario describes. Other code asks here, and does not work it out from the keys again."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from common.settings.keys import PAPER_STEPS, Scenario
+from common.settings.link import is_random
+from common.settings.models import MOTIONS
+from common.settings.stations import LONE_STATION, station_scenario
+from etvbf.accuracy import is_plane_motion
+from etvbf.filters import FILTERS_WITHOUT_TRIGGER
+from etvbf.models.stations import KINDS
+from etvbf.triggers import TRIGGERS
+
+# A simulated model, a simulated city drive, a recorded file, or fixes that come live.
+SourceKind = Literal["model", "city", "track", "stream"]
+# What an estimate is scored by, beside the whole state: a position in metres, the output H x of a user's own model,
+# or nothing, where each station measures something else.
+OutputKind = Literal["position", "own", "none"]
+# One for each scheme in `common.schemes`. Three are named after their feedback mode.
+SchemeName = Literal["no-reference", "known-reference", "at-sensor", "every-step", "on-change", "none"]
+
+TRIGGERS_WITHOUT_REFERENCE = ("always", "periodic", "tracker")
+POSITION_OF_VEHICLE = [[1, 0, 0, 0], [0, 1, 0, 0]]  # as the matrix H
+
+
+class Subject(NamedTuple):
+    """What is being estimated. This much can also be told from logs that have no scenario."""
+
+    source: SourceKind
+    output: OutputKind
+
+    @property
+    def is_recorded(self) -> bool:
+        """True for real data, whose true velocity and noise are not known."""
+        return self.source in ("track", "stream")
+
+    @property
+    def is_in_metres(self) -> bool:
+        return self.output == "position"
+
+
+def output_of_stations(is_vehicle: bool, stations: Collection[tuple[str, str]], is_recorded: bool) -> OutputKind:
+    """`stations` holds the name and the kind of each."""
+    # A nonlinear model with no `model.h` gets a station that measures its first two states, whatever they mean.
+    if not is_vehicle and list(stations) == [(LONE_STATION, "position")]:
+        return "own"
+    if is_vehicle or any(kind in KINDS for _, kind in stations):
+        return "position"
+    return "own" if is_recorded else "none"  # A log gives the truth of only the first two states.
+
+
+@dataclass(frozen=True)
+class RunDescription:
+    """It runs none of the user's code, so a report may use it. `common.settings.link` describes the link."""
+
+    scenario: Scenario
+
+    @property
+    def source(self) -> SourceKind:
+        if (file := self.scenario.track.file) is None:
+            return self.scenario.vehicle.kind
+        return "stream" if file == "-" else "track"
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.scenario.track.file is not None
+
+    @property
+    def is_vehicle(self) -> bool:
+        """True if the state is that of one of our vehicles: a position and a velocity, and perhaps a rate of turn."""
+        model = self.scenario.model
+        return model.f in MOTIONS if model.f else model.F is None or is_plane_motion(model.F, model.period)
+
+    @cached_property
+    def subject(self) -> Subject:
+        if stations := [(station.name, station.kind) for station in self.scenario.stations]:
+            return Subject(self.source, output_of_stations(self.is_vehicle, stations, self.is_recorded))
+        measures_position = self.is_vehicle and self.scenario.model.H in (None, POSITION_OF_VEHICLE)
+        return Subject(self.source, "position" if measures_position else "own")
+
+    @cached_property
+    def sensors(self) -> dict[str | None, "RunDescription"]:
+        """The run as each station sees it, with its own link and trigger, by its name. A single sensor has no name."""
+        scenario = self.scenario
+        stations: dict[str | None, RunDescription] = {
+            station.name: RunDescription(station_scenario(scenario, index))
+            for index, station in enumerate(scenario.stations)
+        }
+        return stations or {None: RunDescription(scenario)}
+
+    @property
+    def needs_every_sample(self) -> bool:
+        """True if the estimator's filter cannot use a silence."""
+        return self.scenario.filter.name in FILTERS_WITHOUT_TRIGGER and self.scenario.filter.at == "estimator"
+
+    @property
+    def scheme(self) -> SchemeName:
+        """The way of sending. A user's own trigger is taken to have a reference, which only running it could show."""
+        scenario = self.scenario
+        if scenario.trigger.kind in TRIGGERS_WITHOUT_REFERENCE or self.needs_every_sample:
+            return "no-reference"
+        if scenario.trigger.reference != "predicted":
+            return "known-reference"
+        return "at-sensor" if scenario.filter.at == "sensor" else scenario.feedback.mode
+
+    @property
+    def has_feedback(self) -> bool:
+        return self.scheme in ("every-step", "on-change")
+
+    @property
+    def is_compact(self) -> bool:
+        compact = self.scenario.delivery.compact
+        return self.scenario.filter.at == "sensor" if compact is None else compact
+
+    @property
+    def is_random(self) -> bool:
+        """False if every trial gives the same result. A user's own trigger may be random."""
+        if not self.is_recorded or self.scenario.sensors > 1:
+            return True
+        scenarios = [sensor.scenario for sensor in self.sensors.values()]
+        return any(
+            is_random(own.link) or own.trigger.kind == "stochastic" or own.trigger.kind not in TRIGGERS
+            for own in scenarios
+        )
+
+    @cached_property
+    def steps_and_period(self) -> tuple[float, float]:
+        """This reads a recorded track. The steps are infinite where they are not known before the run."""
+        scenario = self.scenario
+        if not self.is_recorded:
+            return scenario.steps or PAPER_STEPS, scenario.model.period
+        if self.source == "stream" or scenario.stations:
+            return math.inf, 1.0
+        from etvbf.tracks.recording import read_track_cached  # A simulated sensor does not load the readers.
+
+        track = read_track_cached(scenario.track)
+        return min(int(track.steps[-1]), scenario.steps or math.inf), track.period
