@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from etvbf.conversion import to_numbers, to_seconds
 from etvbf.errors import InputError
-from etvbf.limits import MAX_MAGNITUDE
+from etvbf.limits import MAX_MAGNITUDE, MAX_STATES
 
 Vector: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Matrix: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
@@ -38,6 +38,27 @@ def measured_array(name: str, value: Any) -> Matrix:
 def duration(name: str, value: Any) -> float:
     """Returns one length of time in seconds."""
     return float(check_shape(name, to_seconds(name, value, allow_dates=False), ()))
+
+
+def positive_duration(name: str, value: Any) -> float:
+    seconds = duration(name, value)
+    if seconds <= 0:
+        raise InputError(f"{name}: expected seconds above 0, got {value}")
+    return seconds
+
+
+def count_rows(name: str, value: Any, limit: int = MAX_STATES) -> int:
+    matrix = finite_array(name, value)
+    if matrix.ndim != 2 or not 1 <= len(matrix) <= limit:
+        raise InputError(f"{name}: expected a matrix of 1 to {limit} rows, got shape {matrix.shape}")
+    return len(matrix)
+
+
+def control_matrix(B: ArrayLike, n: int, name: str = "B") -> Matrix:
+    matrix = finite_array(name, B)
+    if matrix.ndim != 2 or len(matrix) != n or not matrix.size:
+        raise InputError(f"{name}: expected a matrix of {n} rows, one for each state, got shape {matrix.shape}")
+    return matrix
 
 
 def check_shape(name: str, value: ArrayLike, shape: tuple[int, ...], largest: float = MAX_MAGNITUDE) -> Matrix:

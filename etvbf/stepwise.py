@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from etvbf.arrays import Matrix, Vector, check_shape, covariance, duration, finite_array, measured_array
+from etvbf.arrays import Matrix, Vector, check_shape, covariance, duration, measured_array
 from etvbf.checking import from_keywords
 from etvbf.conversion import is_plain_row, to_lists
 from etvbf.errors import InputError
 from etvbf.filters.base import UNMEASURED_VARIANCE
-from etvbf.filters.running import RunningFilter
+from etvbf.filters.running import RunningFilter, StepInputs
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping.sensors import adjust_loss
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.model import Model
-from etvbf.models.stations import USER_FUNCTION
 from etvbf.models.units import MAX_BEARING, UNWRAPPED, large_bearing_error
+from etvbf.models.varying import MatrixLike
+
+_USUAL_INPUTS = StepInputs(length=1.0, control_effect=0.0, F=None, H=None)
 
 
 class Filter:
@@ -29,7 +31,8 @@ class Filter:
 
     Args:
         name: "etvbf", "imm", "vbf", "clset-kf", "vbakf" or "vbakf-ggm", or your own filter as "FILE.py:NAME".
-        F: The transition matrix of the model x_k = F x_{k−1} + B u_k + w_k, z_k = H x_k + v_k.
+        F: The transition matrix of the model x_k = F x_{k−1} + B u_k + w_k, z_k = H x_k + v_k. As in
+            `Model`, each of F, H and B may be a function of the step, from 1, or a stack of matrices.
         H: The measurement matrix.
         x0: The mean of the state before the first step. It is required, here or in `model`.
         P0: The covariance of x0. A number means that multiple of the identity.
@@ -51,16 +54,17 @@ class Filter:
     """
 
     _largest_bearing = 0.0
+    _next_step = 1  # It is counted only if the model varies.
 
     def __init__(
         self,
         name: str = "etvbf",
         *,
-        F: ArrayLike | None = None,
-        H: ArrayLike | None = None,
+        F: MatrixLike | None = None,
+        H: MatrixLike | None = None,
         x0: ArrayLike | None = None,
         P0: ArrayLike | None = None,
-        B: ArrayLike | None = None,
+        B: MatrixLike | None = None,
         model: Model | None = None,
         **settings: Any,
     ) -> None:
@@ -76,15 +80,23 @@ class Filter:
     def _start(self, model: Model, settings: FilterSettings) -> None:
         self._running = RunningFilter(model, settings)
         self._advance = self._running.advance
-        self._HF = model.H @ model.F if model.is_linear else None
+        self._varies = bool(model.varying)
+        self._HF = model.H @ model.F if model.is_linear and not self._varies else None
         self._m = model.size[1]
-        self._bearings = [i for station in model.stations if station.code != USER_FUNCTION for i in station.angles]
+        self._bearings = [i for station in model.stations if station.is_planar for i in station.angles]
         # Y is usually the same in every silence, so its inverse is kept.
         self._last_Y: Any = None
         self._last_Y_inverse: Matrix = np.empty(0)
 
     def measurement(
-        self, z: ArrayLike | None, *, dt: float | None = None, u: ArrayLike | None = None, R: ArrayLike | None = None
+        self,
+        z: ArrayLike | None,
+        *,
+        dt: float | None = None,
+        u: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        H: ArrayLike | None = None,
     ) -> None:
         """Takes a step in which the measurement z arrived.
 
@@ -94,13 +106,15 @@ class Filter:
             u: The control input of the step, for a model with B.
             R: The noise covariance of z, if you know it. It replaces the filter's own for this step, and the filter
                 does not learn from it.
+            F: The transition matrix of this step, in place of the model's.
+            H: The measurement matrix of this step, in place of the model's.
         """
         values = None if self._bearings else self._complete_values(z)
-        if values and dt is None and u is None and R is None:
+        if values and dt is None and u is None and R is None and F is None and H is None and not self._varies:
             return self._advance(self._running.measurement(values))
-        known_noise = self._check_known_noise(R)
-        evidence = self._running.measurement(values, known_noise) if values else self._evidence(z, known_noise, dt, u)
-        return self._step(evidence, dt, u, has_known_noise=R is not None)
+        inputs, known_noise = self._check_inputs(dt, u, F, H), self._check_known_noise(R)
+        evidence = self._running.measurement(values, known_noise) if values else self._evidence(z, known_noise, inputs)
+        return self._step(evidence, inputs, has_known_noise=R is not None)
 
     def silence(
         self,
@@ -111,6 +125,8 @@ class Filter:
         dt: float | None = None,
         u: ArrayLike | None = None,
         R: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        H: ArrayLike | None = None,
     ) -> None:
         """Takes a step in which the sensor's trigger did not fire, which shows that the sample was near the reference.
 
@@ -122,46 +138,64 @@ class Filter:
             dt: The length of the step in seconds. By default it is one period of the model.
             u: The control input of the step, for a model with B.
             R: The noise covariance of the sample, if you know it. See `measurement`.
+            F: The transition matrix of this step, in place of the model's.
+            H: The measurement matrix of this step, in place of the model's.
         """
         if not self._running.design.reads_silences:
             raise InputError(f"{self._running.description} has no trigger, so it cannot read a silence")
         if not 0.0 <= loss <= 1.0:
             raise InputError(f"loss: expected a chance from 0 to 1, got {loss}")
+        inputs = self._check_inputs(dt, u, F, H)
         if reference is None:
-            reference = self.predict_measurement(dt=dt, u=u)
+            reference = self._predict(inputs)
         values = self._complete_values(reference) or check_shape("reference", reference, (self._m,)).tolist()
         spread = self._invert_Y(Y)
         known_noise = self._check_known_noise(R)
         if known_noise is not None:
             loss = adjust_loss(loss, spread, known_noise)
             spread = spread + known_noise
-        self._step(self._running.silence(values, spread, loss), dt, u, has_known_noise=R is not None)
+        self._step(self._running.silence(values, spread, loss), inputs, has_known_noise=R is not None)
 
-    def blank(self, *, dt: float | None = None, u: ArrayLike | None = None) -> None:
+    def blank(
+        self,
+        *,
+        dt: float | None = None,
+        u: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> None:
         """Takes a step about which nothing is known, so the filter only predicts.
 
         Args:
             dt: The length of the step in seconds. By default it is one period of the model.
             u: The control input of the step, for a model with B.
+            F: The transition matrix of this step, in place of the model's.
+            H: The measurement matrix of this step, in place of the model's.
         """
-        self._step(self._running.blank, dt, u, has_known_noise=False)
+        self._step(self._running.blank, self._check_inputs(dt, u, F, H), has_known_noise=False)
 
-    def predict_measurement(self, *, dt: float | None = None, u: ArrayLike | None = None) -> Vector:
+    def predict_measurement(
+        self,
+        *,
+        dt: float | None = None,
+        u: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Vector:
         """Returns the measurement that the filter expects in the next step. This is the reference for the trigger.
 
         Args:
             dt: The length of that step in seconds. By default it is one period of the model.
             u: The control input of that step, for a model with B.
+            F: The transition matrix of that step, in place of the model's.
+            H: The measurement matrix of that step, in place of the model's.
         """
-        if dt is None and u is None and self._HF is not None:
-            return self._HF.dot(self._running.x)  # type: ignore[no-any-return]
-        with self._running.step_inputs(*self._check_length_and_control(dt, u)):
-            return np.array(self._running.expected()[0])
+        return self._predict(self._check_inputs(dt, u, F, H))
 
     @property
     def predicted_measurement(self) -> Vector:
         """The measurement that the filter expects after one period with no control input: H F x for a linear model."""
-        return self.predict_measurement()
+        return self._predict(self._check_inputs(None, None, None, None))
 
     @property
     def x(self) -> Vector:
@@ -190,12 +224,12 @@ class Filter:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if type(self) is Filter and not name.startswith("_"):  # A subclass may have attributes of its own.
-            advice = "give it when the filter is made, or give dt, u or R to a step"
+            advice = "give it when the filter is made, or give dt, u, R, F or H to a step"
             raise AttributeError(f"a Filter would ignore a new {name}; {advice}")
         super().__setattr__(name, value)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        rebuilt = ("_running", "_advance", "_HF", "_m", "_bearings", "_last_Y", "_last_Y_inverse")
+        rebuilt = ("_running", "_advance", "_varies", "_HF", "_m", "_bearings", "_last_Y", "_last_Y_inverse")
         subclass_attributes = {name: value for name, value in vars(self).items() if name not in rebuilt}
         return self._running.model, self._running.settings, self._running.snapshot(), subclass_attributes
 
@@ -205,22 +239,43 @@ class Filter:
         self._running.restore(snapshot)
         vars(self).update(subclass_attributes)
 
-    def _step(self, evidence: bytes, dt: float | None, u: ArrayLike | None, has_known_noise: bool) -> None:
-        if dt is None and u is None and not has_known_noise:
+    def _step(self, evidence: bytes, inputs: StepInputs, has_known_noise: bool) -> None:
+        if inputs is _USUAL_INPUTS and not has_known_noise:
             return self._advance(evidence)
-        with self._running.step_inputs(*self._check_length_and_control(dt, u), has_known_noise=has_known_noise):
-            return self._advance(evidence)
+        with self._running.step_inputs(inputs, has_known_noise=has_known_noise):
+            self._advance(evidence)
+        if self._varies:
+            self._next_step += 1
+        return None
 
-    def _check_length_and_control(self, dt: float | None, u: ArrayLike | None) -> tuple[float, Vector | float]:
-        """Returns the step's length in periods, and the control input's effect B u."""
+    def _predict(self, inputs: StepInputs) -> Vector:
+        if inputs is _USUAL_INPUTS and self._HF is not None:
+            return self._HF.dot(self._running.x)  # type: ignore[no-any-return]
+        with self._running.step_inputs(inputs):
+            return np.array(self._running.expected()[0])
+
+    def _check_inputs(
+        self, dt: float | None, u: ArrayLike | None, F: ArrayLike | None, H: ArrayLike | None
+    ) -> StepInputs:
+        if dt is None and u is None and F is None and H is None and not self._varies:
+            return _USUAL_INPUTS
         model = self._running.model
         length = 1.0 if dt is None else duration("dt", dt) / model.period
         if length < 0:
             raise InputError(f"dt: expected seconds from 0 up, got {dt}")
-        if u is None:
-            return length, 0.0
-        B = model.control_matrix()
-        return length, B @ check_shape("u", np.atleast_1d(finite_array("u", u)), B.shape[1:])
+        if F is not None or H is not None:
+            self._running.require_motion_step("matrices that vary with the step")
+        if F is not None and (model.f is not None or length != 1.0):
+            raise InputError("F: is the whole motion of its step, so it cannot go with dt or with a model's f")
+        if H is not None and model.stations:
+            raise InputError("H: cannot go with a model's h or stations, which take its place")
+        _, effect, model_F, model_H = self._running.inputs_at(self._next_step, u)
+        return StepInputs(
+            length,
+            effect,
+            F=model_F if F is None else check_shape("F", F, model.F.shape),
+            H=model_H if H is None else check_shape("H", H, model.H.shape),
+        )
 
     def _check_known_noise(self, R: ArrayLike | None) -> Matrix | None:
         if R is None:
@@ -248,7 +303,7 @@ class Filter:
             warnings.warn(f"z: {UNWRAPPED}", stacklevel=4)
         self._largest_bearing = max(largest, size)
 
-    def _evidence(self, z: Any, known_noise: Matrix | None, dt: float | None, u: ArrayLike | None) -> bytes:
+    def _evidence(self, z: Any, known_noise: Matrix | None, inputs: StepInputs) -> bytes:
         """Converts a measurement of any type to evidence. It treats missing values as `estimate` does."""
         values = measured_array("z", z)
         is_missing = np.isnan(values)
@@ -260,7 +315,7 @@ class Filter:
             self._check_bearing(values.item(i), ranges=values.ravel()[:i])
         if not is_missing.any():
             return self._running.measurement(values.ravel().tolist(), known_noise)
-        values = np.where(is_missing, self.predict_measurement(dt=dt, u=u), values)
+        values = np.where(is_missing, self._predict(inputs), values)
         spread = np.diag(UNMEASURED_VARIANCE * is_missing)
         return self._running.measurement(values.tolist(), spread if known_noise is None else spread + known_noise)
 

@@ -205,7 +205,8 @@ def _process_scale(model: Model, settings: FilterSettings) -> Matrix:
         return model.process_noise("filter.q", settings.q) / (LOWEST_Q * math.pow(10, LEVELS // 2))
     r = finite_array("filter.r", settings.r)
     units = np.outer(model.noise_units, model.noise_units)
-    return float(np.atleast_2d(r).diagonal().mean()) * process_noise_shape(model.F, model.H) * units
+    H = model.H if model.stacked_H is None else model.stacked_H
+    return float(np.atleast_2d(r).diagonal().mean()) * process_noise_shape(model.F, H) * units
 
 
 def start(model: Model, settings: FilterSettings) -> tuple[ImmTuning, ImmState]:

@@ -5,9 +5,10 @@ import dataclasses
 import functools
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
@@ -16,7 +17,7 @@ from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE, Design, Estimate, Ev
 from etvbf.filters.fixed_model import adapt_fixed_model
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping.kernels import StepKernels, make_step_kernels
-from etvbf.filters.stepping.step_model import KNOWN_NOISE_SCALE, StepModel, build_step_model
+from etvbf.filters.stepping.step_model import KNOWN_NOISE_SCALE, NO_LENGTH, StepModel, build_step_model
 from etvbf.filters.stepping.user_functions import UserFunctions, has_user_functions
 from etvbf.models.functions import takes_dt
 from etvbf.models.model import Model, pad_matrix
@@ -26,12 +27,24 @@ from etvbf.native.records import Packed, pack
 from etvbf.plugins import check_options
 
 
+class StepInputs(NamedTuple):
+    """How one step differs from a period of the model's first matrices with no control input."""
+
+    length: float  # in periods
+    control_effect: Vector | float  # B u
+    F: Matrix | None
+    H: Matrix | None
+
+
 class RunningFilter:
     """Holds a filter's state, and advances it one step at a time.
 
     Make a step's evidence with `measurement`, `silence` or `blank`, and pass it to `advance`. With stations, join
     their evidence in the model's order. Evidence and snapshots of the state are plain bytes, so that a history of them
     is small and quick to replay.
+
+    `advance` and `expected` use the matrices of step 1 and no input. `advance_step` and `expected_at` use those of any
+    step. Neither is part of a snapshot, so a replay restores one and calls `advance_step` for each later step.
     """
 
     def __init__(
@@ -79,6 +92,8 @@ class RunningFilter:
             raise InputError(f"filter.name: {self.settings.name} takes only one sensor; use etvbf, imm or clset-kf")
         if model.B is not None:
             self.require_motion_step("a control input")
+        if model.varying:
+            self.require_motion_step("matrices that vary with the step")
         return design if design.process_noise else adapt_fixed_model(design, needs_prediction)
 
     def require_motion_step(self, feature: str) -> None:
@@ -91,23 +106,52 @@ class RunningFilter:
         """Must be called before any step whose length is not one period."""
         if not self._allows_uneven_steps:
             self.require_motion_step("uneven steps")
+            if "F" in self.model.varying_names:
+                raise InputError(f"F: varies with the step, so each step lasts one period, {self.model.period:g} s")
             if self.model.f is not None and not takes_dt(self.model.f):
                 raise InputError("f: needs a second parameter, dt, for steps of uneven length")
             self.step_model["continuous"] = pack(find_continuous_motion(self.model.F))
             self._allows_uneven_steps = True
 
     @contextlib.contextmanager
-    def step_inputs(
-        self, step_in_periods: float, control_effect: Vector | float, *, has_known_noise: bool = False
-    ) -> Iterator[None]:
+    def step_inputs(self, inputs: StepInputs, *, has_known_noise: bool = False) -> Iterator[None]:
         """Applies to the steps inside the `with` block. With `has_known_noise`, the filter's own R is ignored."""
-        if step_in_periods != 1.0:
+        if inputs.length != 1.0:
             self.allow_uneven_steps()
-        self._set_step_inputs(step_in_periods, control_effect, KNOWN_NOISE_SCALE if has_known_noise else 1.0)
+        self._set_step_inputs(inputs.length, inputs.control_effect, KNOWN_NOISE_SCALE if has_known_noise else 1.0)
+        self._set_matrices(inputs.F, inputs.H)
         try:
             yield
         finally:
             self._set_step_inputs(step_in_periods=1.0, control_effect=0.0, observation_scale=1.0)
+            self._set_matrices(None if inputs.F is None else self.model.F, None if inputs.H is None else self.model.H)
+
+    def inputs_at(self, k: int, u: ArrayLike | None = None) -> StepInputs:
+        """Returns the inputs of step k, from 1, in which the control input is u."""
+        matrices = {each.name: each.at(k) for each in self.model.varying if each.name != "B"}
+        effect = 0.0 if u is None else self.model.control_effect(u, k)
+        return StepInputs(1.0, effect, matrices.get("F"), matrices.get("H"))
+
+    def advance_step(self, k: int, evidence: bytes, u: ArrayLike | None = None) -> None:
+        """Takes the state from step k − 1 to step k, with that step's matrices and the input u that acted in it."""
+        if u is None and not self.model.varying:
+            return self.advance(evidence)
+        with self.step_inputs(self.inputs_at(k, u)):
+            return self.advance(evidence)
+
+    def expected_at(self, k: int, u: ArrayLike | None = None) -> list[list[float]]:
+        """Returns what `expected` does, for a filter whose next step is k and has the input u."""
+        if u is None and not self.model.varying:
+            return self.expected()
+        with self.step_inputs(self.inputs_at(k, u)):
+            return self.expected()
+
+    def _set_matrices(self, F: Matrix | None, H: Matrix | None) -> None:
+        if F is not None:  # This is `set_transition`, for a packed record.
+            self.step_model["continuous"]["F"] = F
+            self.step_model["motion"]["length"] = NO_LENGTH
+        if H is not None:
+            self.step_model["sensors"]["H"] = H
 
     def _set_step_inputs(
         self, step_in_periods: float, control_effect: Vector | float, observation_scale: float

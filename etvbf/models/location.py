@@ -110,7 +110,11 @@ def locate(stations: Sequence[Station], samples: Sequence[Vector], r: ArrayLike)
 
     Returns None if distant positions fit equally well, as they do for one bearing or for two ranges.
     """
-    usable = [(station, z) for station, z in zip(stations, samples, strict=True) if not np.isnan(z).any()]
+    usable = [
+        (station, z)
+        for station, z in zip(stations, samples, strict=True)
+        if station.is_planar and not np.isnan(z).any()
+    ]
     if sum(len(z) for _, z in usable) < 2 or any(station.code == USER_FUNCTION for station in stations):
         return None
     layout, values = Layout([station for station, _ in usable]), np.concatenate([z for _, z in usable])

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from etvbf.arrays import Matrix, Vector, check_shape, covariance, finite_array
+from etvbf.arrays import Matrix, Vector, check_shape, count_rows, covariance, finite_array
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
 from etvbf.limits import MAX_MEASURED
 from etvbf.models.functions import call_user_function
 
-POSITION, RANGE, BEARING, RANGE_BEARING, USER_FUNCTION = range(5)
+POSITION, RANGE, BEARING, RANGE_BEARING, USER_FUNCTION, LINEAR = range(6)
 # What each kind measures, in the order of the codes above.
 KINDS = {"position": ("x", "y"), "range": ("range",), "bearing": ("bearing",), "range-bearing": ("range", "bearing")}
 ANGLE_VARIANCE = 2e-4  # The first guess of an angle's noise, in rad². `filter.r` is in m², so it cannot give this.
@@ -36,7 +36,7 @@ def wrap_angle(angle: float) -> float:
 
 
 class Station:
-    """A sensor at a fixed position, which measures a target's position, range or bearing. Give it to a `Model`.
+    """One of a `Model`'s sensors, which measures a target's position, range or bearing, or H x for any state x.
 
     Each of `r`, `y` and `R` may be a matrix, a list of its diagonal entries, or one number for all of those entries.
 
@@ -45,6 +45,7 @@ class Station:
             A bearing is in radians, anticlockwise from the x axis.
         at: The station's position (x, y).
         height: Its height above the target's plane, which adds to a range.
+        H: The matrix of a linear sensor, m × n, in place of `kind`. Such a station has no position.
         r: The first guess of its noise covariance. By default it comes from `filter.r`.
         y: Its trigger's matrix Y. By default it comes from the trigger that all stations share.
         R: Its true noise covariance, which only a simulation uses.
@@ -60,22 +61,33 @@ class Station:
         [2, 1]
     """
 
+    H: Matrix | None = None
+
     def __init__(
         self,
-        kind: str | Callable[[Vector], ArrayLike],
+        kind: str | Callable[[Vector], ArrayLike] | None = None,
         at: ArrayLike = (0.0, 0.0),
         height: float = 0.0,
         *,
+        H: ArrayLike | None = None,
         r: ArrayLike | None = None,
         y: ArrayLike | None = None,
         R: ArrayLike | None = None,
         angles: Sequence[int] = (),
     ) -> None:
-        self.kind = kind
+        self.kind = kind if H is None else "linear"
         self.r, self.y, self.R = r, y, R
         self.at = check_shape("at", at, (2,))
         self.height = float(check_shape("height", height, ()))
-        if callable(kind):
+        if H is not None:
+            if kind is not None or self.at.any() or self.height or len(angles):
+                raise InputError("H: a linear station has no kind, at, height or angles; give H alone")
+            if callable(H):
+                raise InputError("H: a station's matrix cannot vary with the step")
+            self.code, self.size = LINEAR, count_rows("H", H, MAX_MEASURED)
+            self.H = finite_array("H", H)
+            self.angles: tuple[int, ...] = ()
+        elif callable(kind):
             self.code = USER_FUNCTION
             self.size = 0  # `resolve` finds the size, by calling the function.
             self.angles = tuple(angles)
@@ -85,9 +97,21 @@ class Station:
             self.angles = tuple(i for i, name in enumerate(KINDS[kind]) if name == "bearing")
         else:
             known = ", ".join(KINDS)
-            raise InputError(f"kind: expected {known} or a function, got {kind!r}{suggestion(str(kind), KINDS)}")
+            hint = (
+                "; for a linear sensor, give H alone"
+                if str(kind) in ("None", "linear")
+                else suggestion(str(kind), KINDS)
+            )
+            raise InputError(f"kind: expected {known} or a function, got {kind!r}{hint}")
+
+    @property
+    def is_planar(self) -> bool:
+        """True for the kinds that measure a position in the plane, or its range or bearing."""
+        return self.code < USER_FUNCTION
 
     def __repr__(self) -> str:
+        if self.H is not None:
+            return f"Station(H={self.H.tolist()})"
         return f"Station({self.kind!r}, at={self.at.tolist()}, height={self.height})"
 
     def resolve(self, x: Vector) -> "Station":
@@ -100,6 +124,8 @@ class Station:
                 raise InputError(f"h: must return 1 to {MAX_MEASURED} values, got {station.size}")
             if not set(self.angles) <= set(range(station.size)):
                 raise InputError(f"angles: expected indices from 0 to {station.size - 1}, got {list(self.angles)}")
+        elif self.H is not None:
+            check_shape("H", self.H, (self.size, len(x)))
         elif len(x) < 2:
             raise InputError(f"kind: {self.kind} needs a state that begins with a position in the plane")
         for key in ("r", "y", "R"):
@@ -109,6 +135,8 @@ class Station:
 
     def measure(self, x: Vector) -> Vector:
         """Returns what the station measures in the state x, without noise."""
+        if self.H is not None:
+            return self.H @ x
         if callable(self.kind):
             return call_user_function("h", self.kind, x)
         return np.array(measure_built_in(self.code, self.at, self.height, x)[: self.size])

@@ -3,7 +3,6 @@
 The matrix F for one period is turned into a continuous-time motion, which is then discretised for each step.
 """
 
-import math
 import warnings
 from dataclasses import dataclass
 
@@ -11,11 +10,12 @@ import numpy as np
 
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
+from etvbf.models.sampling import integrate
 from etvbf.models.structure import takes_noise
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import diagonal, exp, filled_like, identity_like, log, outer, total
+from etvbf.native.linalg import diagonal, exp, filled_like, identity_like, log, outer
 
-TAYLOR_TERMS = 15  # Each term is at most half of the one before, and later terms would be lost in rounding.
+kernel(integrate)  # Its own module cannot use @kernel: sensors import that module, and must not load Numba.
 
 
 @dataclass
@@ -37,8 +37,8 @@ def find_continuous_motion(F: Matrix) -> ContinuousMotion:
     if not np.allclose(expm(A), F, rtol=1e-9, atol=1e-9):
         raise InputError("F: no continuous motion gives it, so its steps cannot be uneven; give a function f(x, dt)")
     noise_density = np.diag(takes_noise(F).astype(float))
-    _, gain, variances = integrate(A, noise_density, 1.0)
-    return ContinuousMotion(F, A, noise_density, np.linalg.inv(gain), variances)
+    _, gain, noise = integrate(A, noise_density, 1.0, np.eye(len(F)))
+    return ContinuousMotion(F, A, noise_density, np.linalg.inv(gain), noise.diagonal())
 
 
 def placeholder_motion(F: Matrix) -> ContinuousMotion:
@@ -54,38 +54,6 @@ def discretise(motion: ContinuousMotion, length: float) -> tuple[Matrix, Matrix,
     """
     if length == 1.0:
         return motion.F, identity_like(motion.F), filled_like(motion.F, 1.0)
-    F, gain, variances = integrate(motion.A, motion.noise_density, length)
-    deviations = exp(0.5 * log(variances / motion.period_variances))
+    F, gain, noise = integrate(motion.A, motion.noise_density, length, identity_like(motion.A))
+    deviations = exp(0.5 * log(diagonal(noise) / motion.period_variances))
     return F, gain @ motion.inverse_period_gain, outer(deviations, deviations)
-
-
-@kernel
-def integrate(A: Matrix, noise_density: Matrix, length: float) -> tuple[Matrix, Matrix, Vector]:
-    """With Φ(t) = exp(A t), returns Φ(length), ∫ Φ dt, and the diagonal of ∫ Φ noise_density Φᵀ dt.
-
-    It uses scaling and squaring: a Taylor series gives the results for a short step h, which is then doubled.
-    """
-    h = length
-    doublings = 0
-    while h * math.sqrt(total(A * A)) > 0.25:
-        h /= 2
-        doublings += 1
-
-    F = F_term = identity_like(A)
-    gain = h * F
-    noise = noise_term = h * noise_density
-    for k in range(1, TAYLOR_TERMS):
-        F_term = (h / k) * (A @ F_term)
-        half_term = (h / (k + 1)) * (A @ noise_term)
-        noise_term = half_term + half_term.T
-        F = F + F_term
-        gain = gain + (h / (k + 1)) * F_term
-        noise = noise + noise_term
-        if total(F_term * F_term + noise_term * noise_term) == 0.0:
-            break
-
-    for _ in range(doublings):
-        gain = gain + F @ gain
-        noise = noise + F @ noise @ F.T
-        F = F @ F
-    return F, gain, diagonal(noise)

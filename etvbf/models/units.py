@@ -17,7 +17,6 @@ from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
 from etvbf.models.location import Layout
 from etvbf.models.model import Model
-from etvbf.models.stations import USER_FUNCTION
 
 # The units that a log's column may name, in metres and in radians. A mil is NATO's.
 LENGTH_UNITS = {
@@ -107,7 +106,7 @@ def check_units(
 ) -> list[str]:
     """Raises InputError if the values cannot fit the model's stations, and returns warnings if they may not.
 
-    Stations with a user's function are not checked.
+    Stations with a user's function or matrix are not checked.
 
     Args:
         model: The model with the stations.
@@ -117,7 +116,7 @@ def check_units(
         names: The stations' names for a message. By default they are their indices.
         has_x0: False if the model's x0 is only a default.
     """
-    indices = [i for i, station in enumerate(model.stations) if station.code != USER_FUNCTION]
+    indices = [i for i, station in enumerate(model.stations) if station.is_planar]
     if not indices:
         return []
     stations = [model.stations[i] for i in indices]

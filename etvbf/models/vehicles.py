@@ -80,16 +80,16 @@ turn.noise_units = (1.0, 1.0, 1.0, 1.0, TURN_RATE_UNIT)  # type: ignore[attr-def
 
 def _default_P0(keywords: dict[str, Any]) -> Matrix | float:
     """A vague prior suits nonlinear sensors only if one of them can locate the target by itself."""
-    if not _has_nonlinear_sensor(keywords):
-        return DEFAULT_VEHICLE_P0
     kinds = {getattr(station, "kind", None) for station in np.ravel(keywords.get("stations", ()))}
+    if not _has_own_sensors(keywords) or kinds == {"linear"}:
+        return DEFAULT_VEHICLE_P0
     can_locate = bool(kinds & {"position", "range-bearing"})
     return DEFAULT_VEHICLE_P0 if can_locate and keywords.get("x0") is None else NARROW_VARIANCE
 
 
 def _add_default_H(keywords: dict[str, Any], n: int) -> dict[str, Any]:
-    return keywords if _has_nonlinear_sensor(keywords) else {"H": np.eye(2, n)} | keywords
+    return keywords if _has_own_sensors(keywords) else {"H": np.eye(2, n)} | keywords
 
 
-def _has_nonlinear_sensor(keywords: dict[str, Any]) -> bool:
+def _has_own_sensors(keywords: dict[str, Any]) -> bool:
     return bool(keywords.get("h") or keywords.get("stations"))

@@ -195,6 +195,12 @@ define(
 )
 define(total, (SmallArray,), _number_type, lambda builder, _, a: _reduce_lanes(builder, a, builder.fadd))
 define(
+    np.vdot,
+    (SmallArray, SmallArray),
+    lambda a, b: types.float64 if a == b else None,
+    lambda builder, _, a, b: _reduce_lanes(builder, builder.fmul(a, b), builder.fadd),
+)
+define(
     largest,
     (SmallArray,),
     _number_type,

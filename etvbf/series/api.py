@@ -25,7 +25,7 @@ from etvbf.series.inputs import (
     step_lengths,
     warn_of_pitfalls,
 )
-from etvbf.series.loop import SeriesInput, SeriesLoop
+from etvbf.series.loop import SeriesInput, SeriesLoop, even_input
 from etvbf.series.output import SeriesOutput, allocate_output, make_recorder, smooth_in_place
 from etvbf.triggers.running import RunningTrigger
 
@@ -179,7 +179,8 @@ def _run(
     is_batch = measurements.ndim == 3
     batch = measurements if is_batch else measurements[None]
     zeta = np.random.default_rng(seed).random((*batch.shape[:2], len(triggers)))
-    output = _run_batch(running, triggers, SeriesInput(batch, zeta, lengths, effects), is_smoothing)
+    inputs = even_input(batch, zeta, model)._replace(lengths=lengths, control_effects=effects)
+    output = _run_batch(running, triggers, inputs, is_smoothing)
 
     sent = output.kinds == MEASUREMENT
     fields: dict[str, Any] = {
@@ -197,7 +198,7 @@ def _run_batch(
 ) -> SeriesOutput:
     model = running.model
     series, steps, _ = inputs.z.shape
-    x0_rows = initial_guesses(inputs.z, model, running.settings.r)
+    x0_rows = initial_guesses(inputs.z, inputs.H, model, running.settings.r)
     output = allocate_output(series, steps, model, is_smoothing)
     if is_smoothing and model.starts_from_data and model.f is None:
         output.first_measured[:] = (~np.isnan(inputs.z)).any(axis=2).argmax(axis=1)

@@ -46,8 +46,8 @@ def check_measurements(z: ArrayLike, model: Model, r: ArrayLike) -> Matrix:
     return np.require(values, requirements=["C", "W"])
 
 
-def initial_guesses(z: Matrix, model: Model, r: ArrayLike) -> Matrix:
-    """Returns x0 for each series of z, which is series × steps × m. `r` is the setting `filter.r`.
+def initial_guesses(z: Matrix, H: Matrix, model: Model, r: ArrayLike) -> Matrix:
+    """Returns x0 for each series, given z and H as in `SeriesInput`. `r` is the setting `filter.r`.
 
     If the model has no x0, each series gets one from its first measured values.
     """
@@ -55,8 +55,12 @@ def initial_guesses(z: Matrix, model: Model, r: ArrayLike) -> Matrix:
         return np.broadcast_to(model.x0, (len(z), len(model.x0)))
     first_steps = np.argmax(~np.isnan(z), axis=1)  # for each series and each column
     first_values = np.take_along_axis(z, first_steps[:, None], axis=1)[:, 0]
-    if not model.stations:
-        return np.asarray(np.nan_to_num(first_values) @ np.linalg.pinv(model.H).T)
+    if H.shape[1] > 1:  # Each first value has the row of H of its own step.
+        series, columns = np.indices(first_steps.shape)
+        rows = H[series % len(H), first_steps, columns]
+        return np.asarray(np.linalg.pinv(rows) @ np.nan_to_num(first_values)[..., None])[..., 0]
+    if model.stacked_H is not None:
+        return np.asarray(np.nan_to_num(first_values) @ np.linalg.pinv(model.stacked_H).T)
     return np.array([stationary_state(model, split_by_sensor(values, model), r) for values in first_values])
 
 
@@ -87,14 +91,17 @@ def step_lengths(times: ArrayLike | None, shape: tuple[int, ...], model: Model) 
 
 def control_effects(u: ArrayLike | None, shape: tuple[int, ...], model: Model) -> Matrix:
     """Returns B u for each step. `shape` is z's, without its last axis."""
+    for matrix in model.varying:
+        matrix.check_length(shape[-1])
     if u is None:
         return np.zeros((1, 1, len(model.F)))
-    B = model.control_matrix()
-    input_count = B.shape[1]
+    B = model.stack("B", shape[-1])
+    input_count = B.shape[2]
     inputs = finite_array("u", u)
     if inputs.ndim == 1 and input_count == 1:
         inputs = inputs[:, None]
-    return np.ascontiguousarray(_check_step_axes("u", inputs, shape, (input_count,)) @ B.T)
+    inputs = _check_step_axes("u", inputs, shape, (input_count,))
+    return np.ascontiguousarray(inputs @ B[0].T if len(B) == 1 else (B @ inputs[..., None])[..., 0])
 
 
 def _check_step_axes(name: str, values: Matrix, shape: tuple[int, ...], item_shape: tuple[int, ...]) -> Matrix:

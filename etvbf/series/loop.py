@@ -16,7 +16,7 @@ from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import Estimate, Evidence
 from etvbf.filters.running import RunningFilter, blank_evidence
 from etvbf.filters.stepping.kernels import StepKernels
-from etvbf.filters.stepping.step_model import StepModel
+from etvbf.filters.stepping.step_model import StepModel, set_transition
 from etvbf.models.model import Model
 from etvbf.native.arrays import fetch
 from etvbf.native.callback import Callback
@@ -32,14 +32,17 @@ class SeriesInput(NamedTuple):
 
     z: Matrix  # the sensors' values side by side; NaN is a missing value
     zeta: Matrix  # a uniform random number for each sensor's trigger
-    # In these two, either of the first two axes may have length 1. All series, or all steps, then share that entry.
+    # In these four, either of the first two axes may have length 1. All series, or all steps, then share that entry.
     lengths: Matrix  # the length of the step, in periods
     control_effects: Matrix  # B u
+    F: Matrix  # for one period
+    H: Matrix
 
 
 def even_input(z: Matrix, zeta: Matrix, model: Model) -> SeriesInput:
     """Returns the input for steps of one period with no control input."""
-    return SeriesInput(z, zeta, lengths=np.ones((1, 1)), control_effects=np.zeros((1, 1, len(model.F))))
+    F, H = (model.stack(name, z.shape[1])[None] for name in "FH")
+    return SeriesInput(z, zeta, np.ones((1, 1)), np.zeros((1, 1, len(model.F))), F, H)
 
 
 @dataclass
@@ -75,8 +78,8 @@ def _make_loop(kernels: StepKernels, record: Callable[..., None]) -> Callable[..
         output: Any,
     ) -> None:
         state, sensors, evidence = workspace.state, workspace.sensors, workspace.evidence
-        z, _, lengths, control_effects = inputs
-        inputs_vary = lengths.shape[1] > 1 or control_effects.shape[1] > 1
+        z, _, lengths, control_effects, F, H = inputs
+        inputs_vary = max(lengths.shape[1], control_effects.shape[1], F.shape[1], H.shape[1]) > 1
         for series in range(len(z)):
             overwrite(state, initial_states[series])
             for i in range(len(sensors)):
@@ -87,6 +90,10 @@ def _make_loop(kernels: StepKernels, record: Callable[..., None]) -> Callable[..
                 if k == 0 or inputs_vary:
                     step_model.step_in_periods = float(lengths.flat[flat_index(lengths, series, k)])
                     step_model.control_effect = fetch(control_effects, flat_index(control_effects, series, k), state.x)
+                    if F.shape[1] > 1:
+                        set_transition(step_model, fetch(F, flat_index(F, series, k), state.P))
+                    if H.shape[1] > 1:
+                        step_model.sensors[0].H = fetch(H, flat_index(H, series, k), step_model.sensors[0].H)
                 prepare(step_model, state)
                 for i in range(len(sensors)):
                     workspace.sensor_index = i

@@ -1,6 +1,6 @@
 """Kernels that predict each sensor's measurement, and turn its evidence into a linear observation.
 
-A model has either one linear sensor, with a fixed H, or stations, which are linearised in every step.
+A model has either one linear sensor, with a matrix H, or stations, which are linearised in every step.
 """
 
 import math
@@ -12,7 +12,7 @@ from etvbf.filters.gaussian import condition
 from etvbf.filters.stepping.step_model import SensorGeometry, StepModel
 from etvbf.models.cubature import linearise, place_points, wrapped_difference
 from etvbf.models.model import Model
-from etvbf.models.stations import USER_FUNCTION, measure_built_in
+from etvbf.models.stations import LINEAR, USER_FUNCTION, measure_built_in
 from etvbf.native.callback import call_back
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import determinant, diagonal, inverse, largest, with_item
@@ -59,6 +59,9 @@ def linearise_stations(step_model: StepModel, x: Vector, P: Matrix) -> None:
     place_points(points, x, P)
     for i in range(len(step_model.sensors)):
         sensor = step_model.sensors[i]
+        if sensor.code == LINEAR:
+            sensor.expected = sensor.Hx = sensor.H @ x
+            continue
         if sensor.code == USER_FUNCTION:
             call_back(step_model.callback, i)
         else:

@@ -11,10 +11,12 @@ from etvbf.models.cubature import CubaturePoint, allocate_points
 from etvbf.models.model import Model
 from etvbf.models.stations import Station
 from etvbf.models.uneven import ContinuousMotion, placeholder_motion
+from etvbf.native.compiler import kernel
 
 # To make a filter use a known R in place of its own, the known R goes into the evidence's spread, and the observation
 # is multiplied by this factor. The filter's own R is not multiplied, so it becomes negligible.
 KNOWN_NOISE_SCALE = 2.0**30
+NO_LENGTH = -1.0  # No step has this length, so a motion that has it is computed again.
 
 
 @dataclass
@@ -41,7 +43,7 @@ class StepModel:
     continuous: ContinuousMotion
     callback: float  # the address of the callback that evaluates a user's f and h, or 0
 
-    # The caller sets these for each step.
+    # The caller sets these for each step. It may also call `set_transition`, and set a linear sensor's H.
     step_in_periods: float
     control_effect: Vector  # B u
     observation_scale: float  # 1, or KNOWN_NOISE_SCALE
@@ -57,6 +59,13 @@ class StepModel:
     sensor_points: list[CubaturePoint]
     x_prior: Vector  # the prediction about which the stations were first linearised
     P_prior: Matrix
+
+
+@kernel
+def set_transition(step_model: StepModel, F: Matrix) -> None:
+    """Replaces the F of one period."""
+    step_model.continuous.F = F
+    step_model.motion.length = NO_LENGTH
 
 
 def build_step_model(model: Model, tuning: Any) -> StepModel:
@@ -87,6 +96,8 @@ def build_step_model(model: Model, tuning: Any) -> StepModel:
 def _build_geometry(station: Station, H: Matrix) -> SensorGeometry:
     m = len(H)
     indices = np.arange(m)
+    if station.H is not None:
+        H = np.vstack([station.H, H[station.size :]])
     return SensorGeometry(
         station.code,
         station.at,
