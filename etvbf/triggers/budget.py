@@ -1,6 +1,9 @@
 """The rate budget, which keeps the fraction of samples that are sent at `trigger.rate`.
 
 It scales the Y of the trigger. The scale is stored as its logarithm, called the level. A higher level sends more.
+
+Within its limits, the level is LEVELS_PER_SEND times the shortfall of sends. It starts at 0, so a short run whose Y
+starts far from the right one misses its rate. Both nodes apply this rule, so it is part of the protocol.
 """
 
 from etvbf.limits import MAX_LEVEL

@@ -119,6 +119,18 @@ def test_rmse_now_is_the_last_estimate_rolled_forward_by_the_delay():
     assert simulated("trigger.kind=always", "link.delay=2.2")["rmse_now"] == pytest.approx(expected)
 
 
+def test_a_budget_that_starts_near_the_right_y_keeps_within_a_tenth_even_in_a_short_run():
+    # Each trial sends about 7 ± 1 samples, so the mean of 40 has a standard error of 2%.
+    assert simulated("trigger.rate=0.05", "trigger.y=7e-6", trials=40)["send_rate"] == pytest.approx(0.05, rel=0.1)
+
+
+def test_a_budget_pays_for_a_wrong_first_y_once_however_long_the_run():
+    right_y, sends_per_halving = 7e-6, 1.6
+    for steps in (300, 1200):
+        excess = simulated("trigger.rate=0.05", f"steps={steps}", trials=5)["sent"] - 0.05 * steps
+        assert excess == pytest.approx(sends_per_halving * np.log2(0.015 / right_y), abs=4)
+
+
 def test_with_no_downlink_it_is_vbf():
     deaf = simulated("link.down.loss=1", trials=5)
     assert deaf["send_rate"] == 1
