@@ -16,7 +16,7 @@ import numpy as np
 import etvbf
 import scenarios
 from common.settings.files import read_values, resolve
-from scenarios.studies.compare.strategies import TRACKER
+from scenarios.studies.ways import TRACKERS
 from sensor_node.sources import open_source
 
 HOUR = 3600
@@ -46,7 +46,7 @@ def assess_advice(path: Path, error: float, folder: Path) -> None:
     always, best = result["points"][0], result["recommended"]
     tcp, udp = (row["wire_bytes"] / always["wire_bytes"] for row in (best, result["other_transport"]))
     print(f"{path.name} within {error} m: {best['family']}, {tcp:.1%} of the bytes, and {udp:.1%} over UDP")
-    trackers = [row for row in result["points"] if row["family"] == TRACKER and row["judged_error"] <= error]
+    trackers = [row for row in result["points"] if row["family"] == TRACKERS[0].family and row["judged_error"] <= error]
     share = min((row["wire_bytes"] / always["wire_bytes"] for row in trackers), default=float("nan"))
     print(f"  the trackers' rule: {share:.1%}")
     for name, row in (("every fix", always), ("the choice", best)):

@@ -1,14 +1,19 @@
 """Lays out a command's result for a terminal: warnings first, then the answer, then aligned figures.
 
-Each function returns one block of text. Lines break only between words, so paths and commands can be copied.
+Each function returns one block of text. Lines never break inside a path or a command, so that it can be copied.
 """
 
+import re
 import shutil
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 WIDEST, NARROWEST = 100, 40  # columns
 INDENT = "  "
+# In a sentence, a command stands between backticks. Its quoted words may hold backticks of their own.
+COMMAND = re.compile(r"""`((?:etvbf|--)(?:'[^']*'|"[^"]*"|[^`'"])*)`""")
+_LONG_COMMAND = re.compile(rf"\s*(?=`etvbf \w+ ){COMMAND.pattern}[.,;]?\s*")
+_UNBREAKABLE = re.compile(rf"""{COMMAND.pattern}|--set \S+|(?<!\S)'[^']*[/\\][^']*'""")
 
 
 def width() -> int:
@@ -16,11 +21,21 @@ def width() -> int:
 
 
 def paragraph(text: str, label: str = "") -> str:
-    """Wraps the text. Lines after the first are indented by the width of `label`."""
+    """Wraps the text. Lines after the first are indented by the width of `label`.
+
+    A command with arguments gets a line of its own, however long it is.
+    """
     hanging = " " * len(label)
-    return textwrap.fill(
-        text, width(), initial_indent=label, subsequent_indent=hanging, break_long_words=False, break_on_hyphens=False
-    )
+    wrapper = textwrap.TextWrapper(width(), label, hanging, break_long_words=False, break_on_hyphens=False)
+    lines = []
+    for index, part in enumerate(_LONG_COMMAND.split(text)):
+        if index % 2:
+            lines.append(wrapper.initial_indent + INDENT + part)
+        elif part:
+            joined_words = _UNBREAKABLE.sub(lambda found: found[0].replace(" ", "\0"), part)
+            lines.append(wrapper.fill(joined_words).replace("\0", " "))
+        wrapper.initial_indent = hanging if lines else label
+    return "\n".join(lines)
 
 
 def warnings(sentences: Iterable[str]) -> str:

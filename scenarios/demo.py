@@ -6,21 +6,22 @@ from common.words import number
 from etvbf.errors import InputError
 from scenarios.engines.virtual import trial_statistics
 from scenarios.results.summary import summary_of
+from scenarios.studies import ways
 
-STRATEGIES: dict[str, Values] = {
-    "Every sample": {"trigger.kind": "always", "trigger.rate": None, "filter.at": "estimator"},
-    "The paper's scheme": {"feedback.mode": "every-step", "filter.at": "estimator"},
-    "Feedback on change": {"feedback.mode": "on-change", "filter.at": "estimator"},
-    "No feedback": {"feedback.mode": "none", "filter.at": "estimator"},
-}
+WAYS = (ways.ALWAYS, ways.PAPER, ways.ON_CHANGE, ways.NO_FEEDBACK)
 
 
 def compare_strategies(values: Values) -> list[str]:
     """Simulates one trial of each way of sending, and returns the blocks of text for a terminal."""
     rows = []
-    for name, settings in STRATEGIES.items():
+    for way in WAYS:
+        # The filter and the trigger's setting stay those of the demo, so only the feedback differs.
+        kept = ("filter.name", "trigger.kind") if way.tuned else ("filter.name",)
+        settings = {"trigger.reference": None, "filter.at": "estimator"} | ({} if way.tuned else {"trigger.rate": None})
+        settings |= {key: value for key, value in way.keys.items() if key not in kept}
+        name = way.name.capitalize()
         try:
-            summary = summary_of(trial_statistics(resolve(values | {"trigger.reference": None} | settings), 0))
+            summary = summary_of(trial_statistics(resolve(values | settings), 0))
         except InputError:  # Stations need feedback, for example.
             rows.append([name, "–", "–", "–", "not possible here"])
             continue

@@ -19,6 +19,8 @@ from scenarios import cli
 from scenarios.engines.workers import Workers, evaluate
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of
+from scenarios.studies.arguments import ScenarioArguments
+from scenarios.studies.study import StudyRequest
 
 ROOT = Path(__file__).parents[1]
 ETVBF = [sys.executable, "-m", "scenarios"]
@@ -35,6 +37,11 @@ def scenario(*overrides, name="paper", track=None):
 def simulated(*overrides, trials=1, **keywords):
     (batches,) = evaluate([scenario(*overrides, **keywords)], trials, Workers(1))
     return summary_of(sum_statistics(batches))
+
+
+def study_request(out, *overrides, trials=1, name="paper", track=None):
+    arguments = ScenarioArguments(name, overrides, track and str(track))
+    return StudyRequest(read_values(*arguments), arguments, trials, Workers(1), out)
 
 
 def sets(*overrides):

@@ -25,6 +25,7 @@ from scenarios.engines.processes import process_pool
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import trial_statistics
 from scenarios.progress import show_progress
+from scenarios.results.points import Point
 from scenarios.results.statistics import Statistics, sum_statistics
 
 log = logging.getLogger("etvbf")
@@ -60,20 +61,14 @@ def run_task(scenarios: list[Scenario], task: BatchTask, by_step: bool) -> list[
 
 
 def evaluate(
-    scenarios: Sequence[Scenario],
-    trials: int,
-    workers: Workers,
-    journal: Journal | None = None,
-    *,
-    by_step: bool = False,
+    scenarios: Sequence[Scenario], trials: int, workers: Workers, *, by_step: bool = False
 ) -> list[list[Statistics]]:
     """Returns the statistics of each batch of each scenario. Trial i has the same random numbers in all scenarios.
 
-    Batches that are already in `journal` are not run again. `by_step` adds sums for each step, in the compiled loop
-    only.
+    `by_step` adds sums for each step, in the compiled loop only.
     """
     with open_pool(scenarios, trials, workers) as pool:
-        return pool.evaluate(scenarios, trials, journal, by_step=by_step)
+        return pool.evaluate(scenarios, trials, by_step=by_step)
 
 
 class WorkerPool(NamedTuple):
@@ -91,7 +86,7 @@ class WorkerPool(NamedTuple):
         by_step: bool = False,
         activity: str = "simulating",
     ) -> list[list[Statistics]]:
-        """Does what the function `evaluate` does. `activity` names the work in the display of progress."""
+        """Does what the function `evaluate` does, but for the batches in `journal`. `activity` is shown as progress."""
         done = dict(journal.done) if journal else {}
         pending = {}
         for task in _split_into_tasks(scenarios, trials):
@@ -108,6 +103,14 @@ class WorkerPool(NamedTuple):
                         journal.add(point, task.batch, stats)
                 progress.done += task.trial_count
         return [[done[point, batch] for batch in range(min(trials, MAX_BATCHES))] for point in range(len(scenarios))]
+
+    def simulate(
+        self, points: Sequence[Point], trials: int, activity: str = "simulating", journal: Journal | None = None
+    ) -> None:
+        """Runs the trials of the points, and replaces their results."""
+        results = self.evaluate([point.scenario for point in points], trials, journal, activity=activity)
+        for point, batches in zip(points, results, strict=True):
+            point.record(batches)
 
 
 @contextlib.contextmanager

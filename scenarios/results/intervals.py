@@ -57,8 +57,3 @@ def metric_interval(name: str, replicates: Replicates) -> Interval:
     else:
         _, low, high = confidence_interval(replicates)
     return Interval(float(replicates[0]), *np.clip([low, high], least, most).tolist())
-
-
-def intervals_of(stats: Statistics) -> dict[str, Interval]:
-    """The interval of each metric that has one. `stats` must come from `leave_one_out`."""
-    return {name: metric_interval(name, replicates_of(name, stats)) for name in METRICS if METRICS[name].has_interval}

@@ -1,4 +1,4 @@
-"""Writes the results of a study as CSV, with a row for each scenario and a column for each metric."""
+"""Writes the results of a study as CSV."""
 
 import json
 import math
@@ -8,23 +8,6 @@ from typing import Any
 
 from common.folders import write_text
 from common.logs.writing import text_cell
-from common.wire.traffic import Traffic
-from scenarios.results.intervals import Interval
-from scenarios.results.metrics import METRICS
-from scenarios.results.summary import json_number
-
-
-def csv_row(summary: dict[str, Any], intervals: dict[str, Interval]) -> dict[str, Any]:
-    row = {**summary["point"], "trials": summary["trials"], "steps": summary["steps"]}
-    for name in METRICS:
-        row[name] = summary[name]
-        if name in intervals:
-            row |= {f"{name}_low": json_number(intervals[name].low), f"{name}_high": json_number(intervals[name].high)}
-    return row | {
-        f"{direction}_{field}": summary[direction][field]
-        for direction in ("uplink", "downlink")
-        for field in Traffic._fields
-    }
 
 
 def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:

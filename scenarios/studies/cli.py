@@ -1,8 +1,7 @@
 """The command lines of the studies. A study is imported only when it runs, so that `etvbf` starts quickly."""
 
 import signal
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,69 +10,62 @@ from click.core import ParameterSource
 from common import commands
 
 if TYPE_CHECKING:
-    from scenarios.engines.workers import Workers
-    from scenarios.studies.sweep import SweepGrid
+    from common.settings.rules import Support
+    from scenarios.studies.study import StudyRequest, StudyResult
 
 MAX_TRIALS = 10**8
 MAX_CORES = 1024
 
 
-def trials_option(default: int | None, shown: str | bool = True) -> Callable[[commands.Command], commands.Command]:
-    return click.option(
-        "--trials",
-        type=click.IntRange(1, MAX_TRIALS),
-        default=default,
-        show_default=shown,
-        metavar="N",
-        help="Runs to average.",
+def study_options(trials: int | str) -> Callable[[commands.Command], commands.Command]:
+    """The options of every study. `trials` describes the study's own default."""
+    runs = click.option(
+        "--trials", type=click.IntRange(1, MAX_TRIALS), metavar="N", help=f"Runs to average.  [default: {trials}]"
     )
-
-
-def workers_options(command: commands.Command) -> commands.Command:
-    count = click.option(
+    cores = click.option(
         "--workers", type=click.IntRange(1, MAX_CORES), metavar="N", help="Cores to use.  [default: all]"
     )
     scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    return count(scheduler(commands.results_options(command)))
+    return lambda command: runs(cores(scheduler(commands.results_options(command))))
 
 
-def _prepare_workers(options: dict[str, Any]) -> "Workers":
+def _request(options: dict[str, Any], defaults: Sequence[str] = (), support: "Support | None" = None) -> "StudyRequest":
+    """`defaults` are overrides that the user's own come after. With `support`, the scenario is checked at once."""
+    from common.settings.files import read_values, resolve
+    from scenarios.studies.arguments import ScenarioArguments
+
+    sensors = [f"sensors={options['sensors']}"] if options.get("sensors") else []
+    overrides = (*defaults, *sensors, *options["overrides"])
+    arguments = ScenarioArguments(options.get("scenario", "paper"), overrides, options.get("track"))
+    values = read_values(*arguments)
+    if support:
+        resolve(values, support)  # A bad key is refused before the slow imports.
     from scenarios.engines.workers import Workers
+    from scenarios.studies.study import StudyRequest
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
-    return Workers(options["workers"], options["scheduler"])
+    workers = Workers(options["workers"], options["scheduler"])
+    return StudyRequest(values, arguments, options["trials"], workers, options["out"], options["overwrite"])
 
 
-def _read_scenario_values(options: dict[str, Any]) -> dict[str, Any]:
-    from common.settings.files import read_values
-
-    return read_values(options["scenario"], options["overrides"], options["track"], options["sensors"])
-
-
-def _print_result(summary: Any, blocks: list[str], folder: Path, options: dict[str, Any]) -> None:
-    commands.finish(summary, [*blocks, f"Report: {folder / 'report.html'}"], options["as_json"])
+def _print(result: "StudyResult", options: dict[str, Any]) -> None:
+    commands.finish(result.summary, result.in_words(), options["as_json"])
 
 
 @click.command()
 @commands.scenario_options
-@trials_option(1)
-@workers_options
-def simulate(trials: int, **options: Any) -> None:
+@study_options(1)
+def simulate(**options: Any) -> None:
     """Run the sensor and the estimator on a simulated clock.
 
     One trial writes the same logs and report as a live run. More trials give their summary.
     """
-    from common.settings.files import resolve
     from common.settings.rules import SIMULATION
 
-    scenario = resolve(_read_scenario_values(options), SIMULATION)
-    from scenarios.results.words import summary_in_words
+    request = _request(options, support=SIMULATION)
     from scenarios.studies import simulation
 
-    summary, folder = simulation.simulate(
-        scenario, trials, _prepare_workers(options), options["out"], options["overwrite"]
-    )
-    _print_result(summary, summary_in_words(summary), folder, options)
+    _print(simulation.simulate(request), options)
 
 
 @click.command()
@@ -85,16 +77,16 @@ def simulate(trials: int, **options: Any) -> None:
     metavar="KEY=A,B,C",
     help="Values of a key, or START:STEP:STOP. May repeat.",
 )
-@trials_option(100)
-@workers_options
-def sweep(vary: tuple[str, ...], trials: int, **options: Any) -> None:
+@study_options(100)
+def sweep(vary: tuple[str, ...], **options: Any) -> None:
     """Simulate a grid of settings.
 
     Every point gets the same random numbers. If it is interrupted, the same command resumes it.
     """
-    from scenarios.studies.sweep import parse_grid
+    request = _request(options)
+    from scenarios.studies import sweep as sweeps
 
-    _run_sweep(_read_scenario_values(options), parse_grid(vary), trials, options)
+    _print(sweeps.sweep(request, sweeps.parse_grid(vary)), options)
 
 
 @click.command()
@@ -106,9 +98,8 @@ def sweep(vary: tuple[str, ...], trials: int, **options: Any) -> None:
     metavar="METRES",
     help="For capacity: the position error you can accept.  [default: 25]",
 )
-@trials_option(None, "100, or for capacity 4 to 16")
-@workers_options
-def experiment(name: str, error: float | None, trials: int | None, **options: Any) -> None:
+@study_options("100, or for capacity 4 to 16")
+def experiment(name: str, error: float | None, **options: Any) -> None:
     """Run a built-in experiment on loss, latency, feedback, noise or capacity.
 
     noise maps each filter's error over a grid of true process and measurement noises.
@@ -117,74 +108,47 @@ def experiment(name: str, error: float | None, trials: int | None, **options: An
     --sensors sets the largest fleet that it tries (32).
     """
     if name == "capacity":
-        _run_capacity(error, trials, options)
+        _run_capacity(error, options)
         return
     if error is not None:
         raise click.UsageError("--error is only for the capacity experiment")
-    if name == "noise":
-        _run_noise(trials or 100, options)
-        return
-    from scenarios.studies.experiments import EXPERIMENTS
-
-    settings, grid = EXPERIMENTS[name]
-    # The experiment's settings suit only the paper's vehicle, so they are not applied to other scenarios.
-    if options["scenario"] == "paper":
-        options["overrides"] = (*settings, *options["overrides"])
-    _run_sweep(_read_scenario_values(options), grid, trials or 100, options)
-
-
-def _run_noise(trials: int, options: dict[str, Any]) -> None:
-    from scenarios.studies.noise.grid import noise_points
-
-    values = _read_scenario_values(options)
-    points = noise_points(values)
-    from scenarios.studies.noise.report import noise_report
-    from scenarios.studies.sweep import SweepGrid
-
-    _run_sweep(values, SweepGrid(points, make_report=noise_report), trials, options)
-
-
-def _run_capacity(error: float | None, trials: int | None, options: dict[str, Any]) -> None:
-    from scenarios.studies.capacity.study import DEFAULT_LARGEST_FLEET, DEFAULT_STEPS, measure_capacity
-
-    is_default = click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT
-    if is_default or options["scenario"] == "lora":
-        defaults = (f"steps={DEFAULT_STEPS}", f"sensors={options['sensors'] or DEFAULT_LARGEST_FLEET}")
-        options |= {"scenario": "lora", "overrides": (*defaults, *options["overrides"])}
-    summary, blocks, folder = measure_capacity(
-        _read_scenario_values(options), error, trials, _prepare_workers(options), options["out"], options["overwrite"]
-    )
-    _print_result(summary, blocks, folder, options)
-
-
-def _run_sweep(values: dict[str, Any], grid: "SweepGrid", trials: int, options: dict[str, Any]) -> None:
     from scenarios.studies import sweep as sweeps
 
-    summaries, blocks, folder = sweeps.sweep(
-        values, grid, trials, _prepare_workers(options), options["out"], options["overwrite"]
-    )
-    _print_result(summaries, blocks, folder, options)
+    if name == "noise":
+        from scenarios.studies.noise.grid import noise_points
+        from scenarios.studies.noise.report import describe_noise
+
+        request = _request(options)
+        grid = sweeps.SweepGrid(noise_points(request.values), describe=describe_noise)
+    else:
+        from scenarios.studies.experiments import EXPERIMENTS
+
+        settings, varied, topic = EXPERIMENTS[name]
+        # The experiment's settings suit only the paper's vehicle, so they are not applied to other scenarios.
+        request = _request(options, settings if options["scenario"] == "paper" else ())
+        grid = sweeps.parse_grid(varied)._replace(topic=topic)
+    _print(sweeps.sweep(request, grid), options)
+
+
+def _run_capacity(error: float | None, options: dict[str, Any]) -> None:
+    from scenarios.studies.capacity.study import DEFAULT_LARGEST_FLEET, DEFAULT_STEPS, measure_capacity
+
+    if click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT:
+        options["scenario"] = "lora"
+    defaults = (f"steps={DEFAULT_STEPS}", f"sensors={DEFAULT_LARGEST_FLEET}") if options["scenario"] == "lora" else ()
+    _print(measure_capacity(_request(options, defaults), error), options)
 
 
 @click.command()
 @click.option("--quick", is_flag=True, help="A rough version in seconds: fewer points and trials.")
-@trials_option(None, "500, or 50 with --quick")
 @commands.set_option
-@workers_options
-def paper(quick: bool, trials: int | None, overrides: tuple[str, ...], **options: Any) -> None:
+@study_options("500, or 50 with --quick")
+def paper(quick: bool, **options: Any) -> None:
     """Reproduce the paper's experiments, and judge each of its claims."""
-    from common.settings.files import read_values
+    request = _request(options)
     from scenarios.studies.paper.study import reproduce
 
-    summary, lines, folder = reproduce(
-        read_values("paper", overrides),
-        quick,
-        trials,
-        _prepare_workers(options),
-        options["out"],
-        options["overwrite"],
-    )
-    _print_result(summary, lines, folder, options)
+    _print(reproduce(request, quick), options)
 
 
 @click.command()
@@ -206,19 +170,15 @@ def paper(quick: bool, trials: int | None, overrides: tuple[str, ...], **options
     help="Hours of running a day.",
 )
 @click.option("--uplink", is_flag=True, help="Count only the bytes that the sensor sends.")
-@trials_option(None, "enough for 6,000 steps")
-@workers_options
-def compare(trials: int | None, **options: Any) -> None:
+@study_options("enough for 6,000 steps")
+def compare(**options: Any) -> None:
     """Find how many bytes you can save, at what error.
 
     It tries each way of sending on your scenario, link or track, and writes the cheapest settings that
     meet the error as recommended.toml.
     """
-    values = _read_scenario_values(options)
+    request = _request(options)
     from scenarios.studies.compare.study import CompareOptions, run_comparison
 
-    request = CompareOptions(**{name: options[name] for name in CompareOptions.__struct_fields__})
-    summary, lines, folder = run_comparison(
-        values, request, trials, _prepare_workers(options), options["out"], options["overwrite"]
-    )
-    _print_result(summary, lines, folder, options)
+    asked = CompareOptions(**{name: options[name] for name in CompareOptions.__struct_fields__})
+    _print(run_comparison(request, asked), options)

@@ -3,20 +3,16 @@
 from typing import NamedTuple
 
 from scenarios.results.pages.sweep_curves import SweepTopic
-from scenarios.studies.sweep import SweepGrid, parse_grid
 
 
 class BuiltInSweep(NamedTuple):
     settings: list[str]  # as after --set
-    grid: SweepGrid
-
-
-def _experiment(settings: list[str], varied: list[str], topic: SweepTopic) -> BuiltInSweep:
-    return BuiltInSweep(settings, SweepGrid(parse_grid(varied).points, topic))
+    varied: list[str]  # as after --vary
+    topic: SweepTopic
 
 
 EXPERIMENTS = {
-    "loss": _experiment(
+    "loss": BuiltInSweep(
         [],
         ["link.up.loss=0:0.1:0.5", "estimator.mixture=true,false"],
         SweepTopic(
@@ -28,7 +24,7 @@ EXPERIMENTS = {
             ("position_rmse", "nees"),
         ),
     ),
-    "latency": _experiment(
+    "latency": BuiltInSweep(
         ["trigger.y=0.0005", "link.jitter=0.4"],
         ["link.delay=0.1,0.5,0.9,1.3,2,3", "estimator.replay=true,false"],
         SweepTopic(
@@ -39,7 +35,7 @@ EXPERIMENTS = {
             leading_metrics=("position_rmse_now", "send_rate", "age"),
         ),
     ),
-    "feedback": _experiment(
+    "feedback": BuiltInSweep(
         ["filter.name=imm", "trigger.y=0.002"],
         ["link.loss=0,0.1,0.3", "feedback.mode=every-step,on-change,none"],
         SweepTopic(

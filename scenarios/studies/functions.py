@@ -13,12 +13,13 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from common.settings.files import Values, read_values, resolve
-from common.settings.rules import SIMULATION
+from common.settings.files import read_values
 from etvbf.checking import Section, check_settings, flatten
 from etvbf.errors import InputError
 from scenarios.engines.workers import Workers
+from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.cli import MAX_CORES, MAX_TRIALS
+from scenarios.studies.study import StudyRequest
 
 StrPath = str | os.PathLike[str]
 Settings = Mapping[str, Any] | None
@@ -67,13 +68,8 @@ def simulate(
     """
     from scenarios.studies import simulation
 
-    counts = _check_counts(trials, workers)
-    resolved = resolve(_scenario_values(scenario, settings), SIMULATION)
-    with _output_folder(out) as folder:
-        summary, _ = simulation.simulate(
-            resolved, counts.trials or 1, Workers(counts.workers, scheduler), folder, overwrite
-        )
-    return dict(_to_json_types(summary))
+    with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
+        return dict(_to_json_types(simulation.simulate(request).summary))
 
 
 def sweep(
@@ -116,23 +112,11 @@ def sweep(
     """
     from scenarios.studies import sweep as study
 
-    counts = _check_counts(trials, workers)
     axes = _to_json_types(dict(vary))
     if not axes or not all(isinstance(values, list) and values for values in axes.values()):
         raise InputError('vary: expected a list of values for each key, as in {"link.loss": [0, 0.1]}')
-    grid = study.grid_of(axes, "vary")
-    if out is None:  # Nobody would see the page, and its plots take seconds to draw.
-        grid = grid._replace(make_report=lambda *_: study.SweepReport(page="", blocks=[], further_figures={}))
-    with _output_folder(out) as folder:
-        summaries, _, _ = study.sweep(
-            _scenario_values(scenario, settings),
-            grid,
-            counts.trials or 1,
-            Workers(counts.workers, scheduler),
-            folder,
-            overwrite,
-        )
-    return list(_to_json_types(summaries))
+    with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
+        return list(_to_json_types(study.sweep(request, study.grid_of(axes, "vary")).summary))
 
 
 def compare(
@@ -183,29 +167,35 @@ def compare(
         >>> scenarios.simulate("city", {"steps": 100} | best["point"])["position_rmse"] <= 20
         True
     """
-    from scenarios.studies.compare.study import CompareOptions, advise, run_comparison, summary_of_advice
+    from scenarios.studies.compare.study import CompareOptions, run_comparison
 
-    counts = _check_counts(trials, workers)
-    values = _scenario_values(scenario, settings)
     asked = {"error": error, "quick": quick, "price": price, "hours": hours, "uplink": uplink}
-    request = check_settings(_to_json_types(asked), CompareOptions)
-    cores = Workers(counts.workers, scheduler)
-    if out is None:
-        summary = summary_of_advice(advise(values, request, counts.trials, cores))
-    else:
-        summary, _, _ = run_comparison(values, request, counts.trials, cores, Path(out), overwrite)
-    return dict(_to_json_types(summary))
+    options = check_settings(_to_json_types(asked), CompareOptions)
+    with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
+        return dict(_to_json_types(run_comparison(request, options).summary))
 
 
-def _check_counts(trials: int | None, workers: int | None) -> _TrialsAndWorkers:
-    return check_settings(_to_json_types({"trials": trials, "workers": workers}), _TrialsAndWorkers)
-
-
-def _scenario_values(scenario: StrPath, settings: Settings) -> Values:
+@contextlib.contextmanager
+def _request(
+    scenario: StrPath,
+    settings: Settings,
+    trials: int | None,
+    out: StrPath | None,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+) -> Iterator[StudyRequest]:
+    """Without `out`, the study gets a temporary folder, which is deleted afterwards."""
+    counts = check_settings(_to_json_types({"trials": trials, "workers": workers}), _TrialsAndWorkers)
     if not isinstance(settings, Mapping | None):
         raise InputError('settings: expected a dict of scenario keys, such as {"filter.name": "imm"}')
     given = flatten(_to_json_types(dict(settings or {})))
-    return read_values(os.fspath(scenario), track=given.get("track.file"), settings=given)
+    arguments = ScenarioArguments(os.fspath(scenario), track=given.get("track.file"))
+    values = read_values(*arguments, settings=given)
+    arguments = arguments.with_settings({key: given[key] for key in given if key != "track.file" or not given[key]})
+    cores = Workers(counts.workers, scheduler)
+    with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as folder:
+        yield StudyRequest(values, arguments, counts.trials, cores, Path(folder), overwrite, out is not None)
 
 
 def _to_json_types(value: Any) -> Any:
@@ -221,10 +211,3 @@ def _to_json_types(value: Any) -> Any:
         raise InputError(f"expected numbers, text and lists as settings, got {item!r:.60}")
 
     return json.loads(json.dumps(value, default=convert))
-
-
-@contextlib.contextmanager
-def _output_folder(out: StrPath | None) -> Iterator[Path]:
-    """`out`, or else a temporary folder that is deleted afterwards."""
-    with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as folder:
-        yield Path(folder)

@@ -23,20 +23,31 @@ from scenarios.results.scoring import fleet_statistics, score
 from scenarios.results.statistics import Statistics, sum_statistics
 from scenarios.results.summary import station_summaries, summary_of, write_summary
 from scenarios.results.warnings import warnings_of
+from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.hint import filter_hint
 from scenarios.traces.reading import read_trace
 
 
 @show_progress("writing the report")
-def write_report(folders: Sequence[Path], out: Path, sensor: str | None = None) -> dict[str, Any]:
-    """Writes summary.json, report.html and, for tracks in degrees, the maps. Returns the summary."""
+def write_report(
+    folders: Sequence[Path],
+    out: Path,
+    sensor: str | None = None,
+    notes: Sequence[str] = (),
+    arguments: ScenarioArguments | None = None,
+) -> dict[str, Any]:
+    """Writes summary.json, report.html and, for tracks in degrees, the maps. Returns the summary.
+
+    Advice names the scenario by `arguments`, or else by its file beside the logs.
+    """
     run = read_run(folders)
     all_stats = [score(log) for log in run.sessions]
     links = read_link_logs(folders)
     if links:
         _record_link_settings(run, links, out)
     summary = _summarise_run(run, all_stats, links) | {"links": [link.counts_in_summary() for link in links]}
-    summary["hint"] = filter_hint(summary, run.scenario_file, run.scenario)
+    summary["notes"] = [*notes, *summary["notes"]]
+    summary["hint"] = filter_hint(summary, arguments or ScenarioArguments(str(run.scenario_file)), run.scenario)
     summary["warnings"] = warnings_of(summary, sum_statistics(all_stats))
     page = run_page(run, [summary_of(stats) for stats in all_stats], summary, sensor)
     write_summary(out, summary)

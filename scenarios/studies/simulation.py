@@ -1,45 +1,47 @@
 """`etvbf simulate`: runs one trial and writes its logs, or runs many and writes their summary."""
 
-from pathlib import Path
-from typing import Any
-
-from common.folders import results_folder, write_text
-from common.settings.files import to_toml
-from common.settings.keys import Scenario
+from common.folders import write_text
+from common.settings.files import resolve, to_toml
+from common.settings.rules import SIMULATION
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import run_to_folder
-from scenarios.engines.workers import Workers, check_scenarios, evaluate
+from scenarios.engines.workers import check_scenarios, open_pool
 from scenarios.progress import show_progress
+from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.run import summary_page
-from scenarios.results.statistics import sum_statistics
-from scenarios.results.summary import station_summaries, summary_of, write_summary
+from scenarios.results.points import Point
+from scenarios.results.summary import station_summaries
 from scenarios.results.warnings import warnings_of
+from scenarios.results.words import summary_in_words
+from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.hint import filter_hint
 from scenarios.studies.report import link_notes, write_report
+from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
 
 @show_progress("simulating")
-def simulate(
-    scenario: Scenario, trials: int, workers: Workers, out: Path | None, overwrite: bool
-) -> tuple[dict[str, Any], Path]:
-    """Returns the summary, and the folder that holds it."""
+def simulate(request: StudyRequest) -> StudyResult:
+    scenario, trials = resolve(request.values, SIMULATION), request.trials or 1
     check_scenarios([scenario])
     first_trial = Trial(scenario, 0)
-    folder = results_folder(out, "simulate", overwrite)
-    write_text(folder / "scenario.toml", to_toml(scenario))
+    folder = request.open_folder("simulate")
+    write_text(file := folder / "scenario.toml", to_toml(scenario))
+    arguments = ScenarioArguments(str(file)) if request.keeps_files else request.arguments
     if trials == 1:
         run_to_folder(first_trial, folder)
-        return write_report([folder], folder), folder
-    (batches,) = evaluate([scenario], trials, workers)
-    total = sum_statistics(batches)
-    summary = summary_of(total)
-    stations = station_summaries(
-        total, [sensor.session.station for sensor in first_trial.sensors if sensor.session.station]
-    )
-    summary["stations"] = stations
-    summary |= {"skipped": first_trial.source.skipped(), "notes": first_trial.source.notes() + link_notes(scenario)}
-    summary["hint"] = filter_hint(summary, folder / "scenario.toml", scenario)
-    summary["warnings"] = warnings_of(summary, total)
-    write_summary(folder, summary)
-    write_text(folder / "report.html", summary_page(summary, scenario))
-    return summary, folder
+        summary = write_report([folder], folder, notes=request.notes, arguments=arguments)
+    else:
+        point = Point({}, scenario)
+        with open_pool([scenario], trials, request.workers) as pool:
+            pool.simulate([point], trials)
+        summary = {key: value for key, value in point.summary.items() if key != "point"}
+        stations = [sensor.session.station for sensor in first_trial.sensors if sensor.session.station]
+        summary["stations"] = station_summaries(point.totals, stations)
+        summary["skipped"] = first_trial.source.skipped()
+        summary["notes"] = [*request.notes, *first_trial.source.notes(), *link_notes(scenario)]
+        summary["hint"] = filter_hint(summary, arguments, scenario)
+        summary["warnings"] = warnings_of(summary, point.totals)
+    # A run's summary holds its own warnings and notes, so that `etvbf report` shows them in the same way.
+    draw_page = None if trials == 1 else lambda _: summary_page(summary, scenario)
+    result = StudyResult(folder, scenario, summary, PageHeader(), summary_in_words(summary), draw_page)
+    return write_result(request, result)

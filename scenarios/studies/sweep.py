@@ -1,46 +1,38 @@
 """`etvbf sweep`: simulates a grid of settings, and writes the results as a CSV file and a page of plots."""
 
-import functools
 import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from common import layout
-from common.folders import write_text
-from common.settings.files import Values, parse_value, resolve, to_toml
+from common.settings.files import Values, parse_value, resolve
 from common.settings.rules import SIMULATION
 from common.words import number
 from etvbf.errors import InputError, RunError
 from scenarios.engines.journal import open_journal
-from scenarios.engines.workers import Workers, check_scenarios, evaluate
+from scenarios.engines.workers import open_pool
 from scenarios.progress import show_progress
-from scenarios.results.intervals import intervals_of, leave_one_out
 from scenarios.results.pages.sweep import sweep_page
-from scenarios.results.pages.sweep_curves import SweepCurves, SweepPoint, SweepTopic
-from scenarios.results.pages.sweep_text import few_trials_caution, idle_key_cautions, sweep_answer, sweep_warnings
-from scenarios.results.statistics import sum_statistics
-from scenarios.results.summary import summary_of, write_summary
-from scenarios.results.tables import csv_row, value_as_text, write_csv
+from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
+from scenarios.results.pages.sweep_text import sweep_header
+from scenarios.results.points import Point
+from scenarios.results.tables import value_as_text
+from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
-MAX_POINTS = 10_000
+DEFAULT_TRIALS, MAX_POINTS = 100, 10_000
 PRINTED_METRICS, PRINTED_ROWS = 4, 40  # The page and sweep.csv have the rest.
-
-
-class SweepReport(NamedTuple):
-    page: str
-    blocks: list[str]  # of text for a terminal
-    further_figures: dict[str, list[Any]]  # for the summaries and sweep.csv, by name, with a value for each point
 
 
 class SweepGrid(NamedTuple):
     points: list[Values]
     topic: SweepTopic = SweepTopic()
-    # For an experiment with its own page. It takes the points, the number of trials and the folder for its figures.
-    make_report: Callable[[Sequence[SweepPoint], int, Path], SweepReport] | None = None
+    # For an experiment with its own page. It takes the request, the simulated points and the folder.
+    describe: Callable[[StudyRequest, Sequence[Point], Path], StudyResult] | None = None
 
 
 def parse_grid(varied: Iterable[str]) -> SweepGrid:
@@ -91,42 +83,35 @@ def _expand_range(key: str, text: str) -> list[str]:
 
 
 @show_progress("running the sweep")
-def sweep(
-    base: Values, grid: SweepGrid, trials: int, workers: Workers, out: Path | None, overwrite: bool
-) -> tuple[list[dict[str, Any]], list[str], Path]:
-    """Runs or resumes a sweep. Returns each point's summary, the blocks of text for a terminal, and the folder."""
-    scenarios = [resolve(base | point, SIMULATION) for point in grid.points]
-    check_scenarios(scenarios)
-    with open_journal(scenarios, trials, out, overwrite) as journal:
+def sweep(request: StudyRequest, grid: SweepGrid) -> StudyResult:
+    """Runs or resumes a sweep."""
+    points = [Point(settings, resolve(request.values | settings, SIMULATION)) for settings in grid.points]
+    scenarios, trials = [point.scenario for point in points], request.trials or DEFAULT_TRIALS
+    with (
+        open_pool(scenarios, trials, request.workers) as pool,
+        open_journal(scenarios, trials, request.out, request.overwrite) as journal,
+    ):
         folder = journal.folder
         try:
-            results = evaluate(scenarios, trials, workers, journal)
+            pool.simulate(points, trials, journal=journal)
         except KeyboardInterrupt:
             raise RunError(f"interrupted; the same command resumes the sweep in {folder}") from None
-        summaries = [
-            summary_of(sum_statistics(batches)) | {"point": point}
-            for batches, point in zip(results, grid.points, strict=True)
-        ]
-        points = list(map(SweepPoint, grid.points, scenarios, map(leave_one_out, results), summaries))
-        rows = [csv_row(point.summary, intervals_of(point.stats)) for point in points]
-        make_report = grid.make_report or functools.partial(_usual_report, grid.topic)
-        report = make_report(points, trials, folder)
-        for name, values in report.further_figures.items():
-            for summary, row, value in zip(summaries, rows, values, strict=True):
-                summary[name] = row[name] = value
-        write_text(folder / "scenario.toml", to_toml(scenarios[0]))
-        write_csv(folder / "sweep.csv", rows)
-        write_text(folder / "report.html", report.page)
-        write_summary(folder, summaries)  # This comes last, because it marks the sweep as finished.
-    return summaries, report.blocks, folder
+        result = grid.describe(request, points, folder) if grid.describe else describe_sweep(points, grid.topic, folder)
+        return write_result(request, result)
 
 
-def _usual_report(topic: SweepTopic, points: Sequence[SweepPoint], trials: int, folder: Path) -> SweepReport:
+def describe_sweep(points: Sequence[Point], topic: SweepTopic, folder: Path) -> StudyResult:
+    """The result of points that have been simulated."""
     curves = SweepCurves(points)
-    answer = "\n".join(map(layout.paragraph, sweep_answer(curves, topic)))
-    blocks = [layout.warnings(sweep_warnings(points)), answer, _table(curves, topic)]
-    blocks.append(layout.notes([*idle_key_cautions(curves), *few_trials_caution(trials)]))
-    return SweepReport(sweep_page(points, topic, trials, folder), blocks, further_figures={})
+    return StudyResult(
+        folder,
+        points[0].scenario,
+        [point.summary for point in points],
+        sweep_header(curves, topic),
+        [_table(curves, topic)],
+        partial(sweep_page, curves, topic, folder),
+        {"sweep.csv": (point.csv_row() for point in points)},
+    )
 
 
 def _table(curves: SweepCurves, topic: SweepTopic) -> str:

@@ -19,21 +19,22 @@ LOG_SCALE_RATIO = 40
 # Line styles keep curves distinct when they are printed in grey.
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 
-matplotlib.rcParams.update(
-    {
-        "axes.grid": True,
-        "axes.spines.right": False,
-        "axes.spines.top": False,
-        "axes.axisbelow": True,
-        "axes.titlelocation": "left",
-        "axes.titlesize": 11,
-        "grid.color": "#e6e6e6",
-        "legend.fontsize": 9,
-        "legend.framealpha": 0.85,
-        "pdf.fonttype": 42,
-        "text.parse_math": False,  # Labels may be users' text.
-    }
-)
+_STYLE: Any = {
+    "axes.grid": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.axisbelow": True,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "grid.color": "#e6e6e6",
+    "legend.fontsize": 9,
+    "legend.framealpha": 0.85,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # Labels may be users' text.
+    "text.usetex": False,
+}
+# Decorates a function that draws and saves figures. Matplotlib's settings are global, so it then restores the caller's.
+print_style = matplotlib.rc_context(_STYLE)
 
 
 def new_figure(title: str, x: str, y: str, height: float = 3.8) -> tuple[Figure, Axes]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import jinja2
 
 from common.folders import writing
+from common.layout import COMMAND
 
 if TYPE_CHECKING:  # Each takes half a second to load, and no page needs both.
     from bokeh.models import Plot
@@ -90,6 +91,7 @@ def render_template(template: str, plots: Sequence["Plot"], **values: Any) -> st
     """Renders a template, given by its path under `scenarios`, with Bokeh's scripts embedded if there are plots."""
     loader = jinja2.FileSystemLoader(Path(__file__).parents[2])
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["around_commands"] = COMMAND.split
     return environment.get_template(template).render(values, bokeh=_embed_plots(plots) if plots else None)
 
 

@@ -9,40 +9,30 @@ from matplotlib.axes import Axes
 
 from common.settings.files import to_toml
 from common.words import number
-from scenarios.progress import show_progress
-from scenarios.results.intervals import metric_interval
 from scenarios.results.pages import labels
 from scenarios.results.pages.figures import (
     add_legend_below,
     new_figure,
     plain_number,
     plot_with_band,
+    print_style,
     set_log_scale,
     spans_decades,
 )
 from scenarios.results.pages.heat_maps import GridAxis, heat_maps
 from scenarios.results.pages.page import EmbeddedImage, PageHeader, PageSection, PageTable, render_page, save_figure
-from scenarios.results.pages.setup import describe_setup
-from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCurves, SweepPoint, SweepTopic
-from scenarios.results.pages.sweep_text import sweep_answer, sweep_cautions, sweep_warnings
+from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCurves, SweepTopic
 
 METHOD = (
     "A trial is one simulated run. Every point gets the same random numbers, so the differences between points are "
-    "more exact than the bands suggest. A band is a 95% confidence interval. Each plot is also in figures/, for print."
+    "more exact than the bands suggest. A band is a 95% confidence interval. Each plot is also in figures/, for print. "
+    "A row's bytes saved are counted from the baseline beside them: sending every sample, with that row's settings."
 )
 
 
-@show_progress("drawing the plots")
-def sweep_page(results: Sequence[SweepPoint], topic: SweepTopic, trials: int, folder: Path) -> str:
+@print_style
+def sweep_page(curves: SweepCurves, topic: SweepTopic, folder: Path, header: PageHeader) -> str:
     """Returns the page, and writes its figures for print into `folder`."""
-    curves = SweepCurves(results)
-    scenarios = [result.scenario for result in results]
-    header = PageHeader(
-        answer=sweep_answer(curves, topic),
-        setup=describe_setup(*scenarios) | {"Trials at each point": f"{trials:,}"},
-        cautions=list(sweep_cautions(curves, trials)),
-        warnings=sweep_warnings(results),
-    )
     plots = {metric: _plot(curves, metric, folder) for metric in curves.metrics}
     metrics = curves.leading_metrics(topic)
     if curves.is_best_as_map:
@@ -53,7 +43,7 @@ def sweep_page(results: Sequence[SweepPoint], topic: SweepTopic, trials: int, fo
     sections = [
         PageSection("", [topic.note] if topic.note else [], images=leading, more_images=more),
         PageSection("Numbers", [METHOD], [_table(curves)]),
-        PageSection("Scenario at the first point", listing=to_toml(scenarios[0])),
+        PageSection("Scenario at the first point", listing=to_toml(curves.results[0].scenario)),
     ]
     return render_page(topic.title, sections, header)
 
@@ -64,7 +54,7 @@ def _plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     x_title = labels.key_quantity(curves.x_key).title
     figure, axes = new_figure("", x_title, quantity.title, height=3.5 + 0.2 * len(shown))
     for index, (label, curve) in enumerate(shown.items()):
-        intervals = quantity.in_display_units(np.array([metric_interval(metric, r.replicates(metric)) for r in curve]))
+        intervals = quantity.in_display_units(np.array([result.interval(metric) for result in curve]))
         plot_with_band(axes, [curves.x(result) for result in curve], intervals, index, label)
     values = [quantity.in_display_units(result.value(metric)) for curve in shown.values() for result in curve]
     caption = quantity.meaning
@@ -122,7 +112,7 @@ def _grid_axis(curves: SweepCurves, key: str) -> GridAxis:
 
 
 def _table(curves: SweepCurves) -> PageTable:
-    quantities = {name: curves.quantity(name) for name in (*curves.distinct_metrics(), "saving")}
+    quantities = {name: curves.quantity(name) for name in (*curves.distinct_metrics(), "baseline_wire_bytes", "saving")}
     columns = [labels.key_quantity(key)._replace(unit="").title for key in curves.keys]
     rows = [
         [labels.value_in_words(key, result.settings.get(key)) for key in curves.keys]

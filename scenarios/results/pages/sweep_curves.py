@@ -8,14 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.settings.files import Values
-from common.settings.keys import Scenario
 from etvbf.arrays import Matrix, Vector
-from scenarios.results.intervals import Replicates, replicates_of
 from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.pages import labels
 from scenarios.results.pages.figures import spans_decades
-from scenarios.results.statistics import Statistics
+from scenarios.results.points import Point
 
 MAX_CURVES = 12  # on one plot
 MAX_PANELS = 6  # in one figure of heat maps
@@ -24,19 +21,6 @@ LEADING_PLOTS = 3
 FIRST_UNDER_DELAY = ("position_rmse_now", "send_rate", "position_rmse")
 PLOTTED_UNDER_LOAD = ("channel_load", "age", "collided", "overflowed")
 NOTICEABLE = 1.02  # the ratio from which two figures count as different
-
-
-class SweepPoint(NamedTuple):
-    settings: Values  # the varied keys
-    scenario: Scenario
-    stats: Statistics  # from `leave_one_out`
-    summary: dict[str, Any]
-
-    def replicates(self, name: str) -> Replicates:
-        return replicates_of(name, self.stats)
-
-    def value(self, name: str) -> float:
-        return float(self.replicates(name)[0])
 
 
 class SweepTopic(NamedTuple):
@@ -48,7 +32,7 @@ class SweepTopic(NamedTuple):
     leading_metrics: tuple[str, ...] = ()  # for the plots that open the page. By default the results decide.
 
 
-def spread(points: Sequence[SweepPoint], metric: str) -> float:
+def spread(points: Sequence[Point], metric: str) -> float:
     """The largest value of a metric divided by the smallest, over the points at which it is known."""
     values = [value for point in points if not math.isnan(value := point.value(metric))]
     if not any(values):
@@ -59,7 +43,7 @@ def spread(points: Sequence[SweepPoint], metric: str) -> float:
 class SweepCurves:
     """Arranges the points as curves. The first numeric key is the x axis, and the other keys name the curves."""
 
-    def __init__(self, results: Sequence[SweepPoint]) -> None:
+    def __init__(self, results: Sequence[Point]) -> None:
         self.results = results
         self.keys = list(dict.fromkeys(key for result in results for key in result.settings))
         numeric = [key for key in self.keys if all(type(r.settings.get(key)) in (int, float) for r in results)]
@@ -67,7 +51,7 @@ class SweepCurves:
             numeric.remove("seed")
         self.is_numeric = bool(numeric)
         self.x_key = (numeric or sorted(self.keys, key=lambda key: key == "seed"))[0]
-        self.by_name: dict[str, list[SweepPoint]] = defaultdict(list)
+        self.by_name: dict[str, list[Point]] = defaultdict(list)
         for result in sorted(results, key=self.x) if numeric else results:
             self.by_name[self.name(result)].append(result)
         self.metrics = self._metrics()
@@ -147,7 +131,7 @@ class SweepCurves:
         return float(states.pop()) if len(states) == 1 else None
 
     @functools.cached_property
-    def main(self) -> list[SweepPoint]:
+    def main(self) -> list[Point]:
         """The curve that the page's opening sentence describes: the first that is not flat, if there is one."""
         curves = list(self.by_name.values())
         return next((curve for curve in curves if spread(curve, self.metrics[0]) > NOTICEABLE), curves[0])
@@ -164,18 +148,18 @@ class SweepCurves:
                 idle.append(key)
         return idle
 
-    def x(self, result: SweepPoint) -> float | str:
+    def x(self, result: Point) -> float | str:
         value = result.settings.get(self.x_key)
         return labels.key_quantity(self.x_key).in_display_units(value) if self.is_numeric else self.x_in_words(result)
 
-    def x_in_words(self, result: SweepPoint) -> str:
+    def x_in_words(self, result: Point) -> str:
         return labels.value_in_words(self.x_key, result.settings.get(self.x_key))
 
-    def name(self, result: SweepPoint) -> str:
+    def name(self, result: Point) -> str:
         return ", ".join(labels.setting_in_words(k, value) for k, value in result.settings.items() if k != self.x_key)
 
     def quantity(self, metric: str) -> Quantity:
         return labels.metric_quantity(metric, self.has_own_units)
 
-    def format_value(self, result: SweepPoint, metric: str) -> str:
+    def format_value(self, result: Point, metric: str) -> str:
         return self.quantity(metric).format_value(result.value(metric))

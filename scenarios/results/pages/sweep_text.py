@@ -7,14 +7,27 @@ import numpy as np
 from common.words import number
 from scenarios.results.intervals import confidence_interval
 from scenarios.results.pages import labels
-from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepPoint, SweepTopic, spread
+from scenarios.results.pages.page import PageHeader
+from scenarios.results.pages.setup import describe_setup
+from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepTopic, spread
+from scenarios.results.points import Point
 from scenarios.results.tables import value_as_text
 from scenarios.results.words import NO_TRUTH
 
 FEW_TRIALS = 20
 
 
-def sweep_warnings(results: Sequence[SweepPoint]) -> list[str]:
+def sweep_setup(points: Sequence[Point]) -> dict[str, str]:
+    trials = points[0].summary["trials"]
+    return describe_setup(*(point.scenario for point in points)) | {"Trials at each point": f"{trials:,}"}
+
+
+def sweep_header(curves: SweepCurves, topic: SweepTopic) -> PageHeader:
+    points, cautions = curves.results, list(sweep_cautions(curves))
+    return PageHeader(sweep_answer(curves, topic), sweep_setup(points), {}, cautions, sweep_warnings(points))
+
+
+def sweep_warnings(results: Sequence[Point]) -> list[str]:
     """The warnings of the point with the largest error. Listing those of every point would bury the answer."""
     warned = [result for result in results if result.summary["warnings"]]
     if not warned:
@@ -83,7 +96,7 @@ def _compare_curves(curves: SweepCurves, metric: str) -> Iterator[str]:
     yield f"At {curves.x_in_words(points[0])}, {words[0].lower()}{words[1:]}"
 
 
-def _describe_range(curves: SweepCurves, points: Sequence[SweepPoint], metric: str, without: str = "") -> str:
+def _describe_range(curves: SweepCurves, points: Sequence[Point], metric: str, without: str = "") -> str:
     """Names the points with the lowest and the highest value. The key `without` is left out of their names."""
     lowest, highest = _extremes(points, metric)
     low, high = (curves.format_value(point, metric) for point in (lowest, highest))
@@ -100,18 +113,18 @@ def _describe_range(curves: SweepCurves, points: Sequence[SweepPoint], metric: s
     return f"{subject} {low} with {where_low}{joint} {high} with {where_high}.{caveat}"
 
 
-def _settings_of(point: SweepPoint, without: str = "") -> str:
+def _settings_of(point: Point, without: str = "") -> str:
     settings = {key: value for key, value in point.settings.items() if key != without}
     if len(settings) > 2:  # So many phrases would be harder to read than the keys themselves.
         return ", ".join(f"{key}={value_as_text(value)}" for key, value in settings.items())
     return " and ".join(labels.setting_as_phrase(key, value) for key, value in settings.items())
 
 
-def _extremes(points: Sequence[SweepPoint], metric: str) -> tuple[SweepPoint, SweepPoint]:
+def _extremes(points: Sequence[Point], metric: str) -> tuple[Point, Point]:
     return min(points, key=lambda point: point.value(metric)), max(points, key=lambda point: point.value(metric))
 
 
-def _differ(a: SweepPoint, b: SweepPoint, metric: str) -> bool:
+def _differ(a: Point, b: Point, metric: str) -> bool:
     """True if the paired 95% interval of the difference excludes zero.
 
     Positive figures are compared on a log scale, so that one huge trial does not make a large ratio look like chance.
@@ -122,7 +135,7 @@ def _differ(a: SweepPoint, b: SweepPoint, metric: str) -> bool:
     return difference.low > 0 or difference.high < 0
 
 
-def sweep_cautions(curves: SweepCurves, trials: int) -> Iterator[str]:
+def sweep_cautions(curves: SweepCurves) -> Iterator[str]:
     first, last = curves.main[0], curves.main[-1]
 
     def rises(metric: str) -> bool:
@@ -138,8 +151,9 @@ def sweep_cautions(curves: SweepCurves, trials: int) -> Iterator[str]:
         yield NO_TRUTH
     if "position_rmse" not in curves.metrics:
         yield "The error is not known, because there is no true track to measure it against."
-    yield from idle_key_cautions(curves)
-    yield from few_trials_caution(trials)
+    for key in curves.idle_keys():
+        yield f"{key} changed nothing, so this trigger, filter or link may not use it."
+    yield from few_trials_caution(first.summary["trials"])
     if len(curves.by_name) > MAX_CURVES and not curves.is_best_as_map:
         yield f"The plots show the first {MAX_CURVES} of {len(curves.by_name):,} curves. The table has them all."
 
@@ -147,7 +161,3 @@ def sweep_cautions(curves: SweepCurves, trials: int) -> Iterator[str]:
 def few_trials_caution(trials: int) -> list[str]:
     caution = f"With so few trials ({trials} at each point) these figures are rough. --trials runs more."
     return [caution] if trials < FEW_TRIALS else []
-
-
-def idle_key_cautions(curves: SweepCurves) -> list[str]:
-    return [f"{key} changed nothing, so this trigger, filter or link may not use it." for key in curves.idle_keys()]

@@ -3,26 +3,9 @@
 import math
 from typing import NamedTuple
 
-from common.words import number
-from scenarios.studies.capacity.tuning import JUDGED_BY
-from scenarios.studies.compare import strategies
-from scenarios.studies.compare.evaluation import Candidate
-
-# The families of `compare` that are tried, with their names here.
-WAYS = {
-    strategies.ALWAYS: "every sample",
-    strategies.PERIODIC: "periodic sending",
-    strategies.PAPER: "the paper's scheme",
-    strategies.NO_FEEDBACK: "the trigger with no feedback",
-    strategies.AT_SENSOR: "the filter on the sensor",
-    strategies.ACKNOWLEDGED: "the filter on the sensor with receipts",
-}
-
-
-def error_of(point: Candidate) -> float:
-    """Infinite if nothing got through."""
-    error: float | None = point.summary[JUDGED_BY]
-    return math.inf if error is None else error
+from common.words import counted, number
+from scenarios.results.points import Point
+from scenarios.studies.capacity.tuning import JUDGED_BY, error_of
 
 
 class CarriedVehicles(NamedTuple):
@@ -40,7 +23,7 @@ class CarriedVehicles(NamedTuple):
 
 
 class CapacityCurves(NamedTuple):
-    points: dict[str, list[Candidate]]  # by the name of the way, smallest fleet first
+    points: dict[str, list[Point]]  # by the name of the way, smallest fleet first
     fleet_sizes: list[int]
     limit: float
     unit: str  # of the errors: " m", or nothing for a user's own model
@@ -79,10 +62,16 @@ class CapacityCurves(NamedTuple):
         if not self.carried(best).vehicles:
             return [f"No way of sending keeps even the smallest fleet within an error of {limit}."]
         rest = "; ".join(f"{self.carried_in_words(way)} with {way}" for way in others)
-        return [
-            f"Within an error of {limit}, this channel carries {self.carried_in_words(best)} vehicles with {best}.",
-            f"It carries {rest}.",
-        ]
+        vehicles = f"{self.carried_in_words(best)} vehicle{'s' if self.carried(best).vehicles > 1 else ''}"
+        return [f"Within an error of {limit}, this channel carries {vehicles} with {best}.", f"It carries {rest}."]
+
+    def how_to_repeat(self) -> str:
+        """The command for the best way's largest fleet within the limit, or else for its smallest."""
+        best = self.ranked()[0]
+        size = self.carried(best).largest_passing or self.fleet_sizes[0]
+        summary = self.points[best][self.fleet_sizes.index(size)].summary
+        error = number(summary[JUDGED_BY]) + self.unit
+        return f"This repeats the {error} of {counted(size, 'vehicle')} with {best}: `{summary['command']}`"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The columns and rows of the errors. A dash marks a fleet that was not tried."""

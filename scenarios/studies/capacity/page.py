@@ -8,15 +8,14 @@ from msgspec.structs import replace
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.words import number
-from scenarios.results.pages.figures import add_legend_below, new_figure, plot_with_bars, set_log_scale
-from scenarios.results.pages.labels import metric_quantity, setting_in_words
+from scenarios.results.pages.figures import add_legend_below, new_figure, plot_with_bars, print_style, set_log_scale
+from scenarios.results.pages.labels import metric_quantity
 from scenarios.results.pages.page import PageHeader, PageSection, PageTable, render_page, save_figure
 from scenarios.results.pages.setup import describe_setup
 from scenarios.results.words import NO_TRUTH
 from scenarios.studies.capacity.curves import CapacityCurves
 from scenarios.studies.capacity.tuning import JUDGED_BY
 
-TUNED_KEYS = ("trigger.every", "trigger.y", "trigger.radius", "trigger.max_silence")
 DETAILS = (JUDGED_BY, "position_error_95", "age", "send_rate", "channel_load")
 METHOD = (
     "The error is the root mean square distance between the truth and what a user holds at each moment: the newest "
@@ -31,27 +30,24 @@ ROUGH = (
 )
 
 
-def cautions_of(curves: CapacityCurves) -> list[str]:
+def capacity_header(curves: CapacityCurves, scenario: Scenario) -> PageHeader:
     points = [point for curve in curves.points.values() for point in curve]
-    is_rough = any(not point.intervals[JUDGED_BY].high <= 1.2 * point.intervals[JUDGED_BY].value for point in points)
+    is_rough = any(not point.interval(JUDGED_BY).high <= 1.2 * point.value(JUDGED_BY) for point in points)
     has_no_truth = any(point.summary["truth"] == "smoothed" for point in points)
-    return [caution for caution, applies in ((ROUGH, is_rough), (NO_TRUTH, has_no_truth)) if applies]
+    cautions = [caution for caution, applies in ((ROUGH, is_rough), (NO_TRUTH, has_no_truth)) if applies]
+    setup = describe_setup(replace(scenario, sensors=1))
+    return PageHeader(curves.answer(), {name: setup[name] for name in ("Run on", "Link")}, cautions=cautions)
 
 
-def capacity_page(curves: CapacityCurves, scenario: Scenario, folder: Path) -> str:
-    setup = {
-        name: words
-        for name, words in describe_setup(replace(scenario, sensors=1)).items()
-        if name in ("Run on", "Link")
-    }
+@print_style
+def capacity_page(curves: CapacityCurves, scenario: Scenario, folder: Path, header: PageHeader) -> str:
     caption = "A bar is a 95% confidence interval, and the grey line is the error limit, which --error sets."
     sections = [
-        PageSection("", images=[save_figure(_figure(curves), caption, folder, "capacity")]),
+        PageSection("", [curves.how_to_repeat()], images=[save_figure(_figure(curves), caption, folder, "capacity")]),
         PageSection(curves.table_caption(), [METHOD], [PageTable(*curves.table(), text_columns=(0, 1))]),
         PageSection("The tuned settings", ["sweep.csv has every figure of these runs."], [_details(curves)]),
         PageSection("Scenario", listing=to_toml(scenario)),
     ]
-    header = PageHeader(curves.answer(), setup, cautions=cautions_of(curves))
     return render_page("How many vehicles a channel carries", sections, header)
 
 
@@ -60,7 +56,7 @@ def _figure(curves: CapacityCurves) -> Figure:
     figure, axes = new_figure("", "Vehicles on the channel", quantity.title, height=4.4)
     errors = [curves.limit]
     for index, (way, points) in enumerate(curves.points.items()):
-        intervals = [point.intervals[JUDGED_BY] for point in points]
+        intervals = [point.interval(JUDGED_BY) for point in points]
         shift = 1.02 ** (index - (len(curves.points) - 1) / 2)  # so that the bars of one fleet do not hide each other
         plot_with_bars(axes, [size * shift for size in curves.fleet_sizes[: len(points)]], intervals, index, way)
         errors += [interval.value for interval in intervals if interval.value > 0]
@@ -79,11 +75,7 @@ def _details(curves: CapacityCurves) -> PageTable:
     rows = []
     for way, points in curves.points.items():
         for point in points:
-            tuned = [setting_in_words(key, value) for key, value in point.settings.items() if key in TUNED_KEYS]
-            figures = [
-                number(None if point.summary[name] is None else quantity.in_display_units(point.summary[name]))
-                for name, quantity in quantities.items()
-            ]
-            rows.append([way, f"{point.scenario.sensors:,}", ", ".join(tuned) or "–", *figures])
-    columns = ["Way of sending", "Vehicles", "Settings", *(quantity.title for quantity in quantities.values())]
-    return PageTable(columns, rows, text_columns=(0, 2))
+            figures = [number(quantity.in_display_units(point.value(name))) for name, quantity in quantities.items()]
+            rows.append([way, f"{point.scenario.sensors:,}", *figures, f"`{point.summary['command']}`"])
+    columns = ["Way of sending", "Vehicles", *(quantity.title for quantity in quantities.values()), "Command"]
+    return PageTable(columns, rows, text_columns=(0, len(columns) - 1))

@@ -9,13 +9,12 @@ import math
 from collections.abc import Generator
 from typing import NamedTuple
 
-from common.settings.files import Values
+from common.settings.files import Values, resolve
+from common.words import counted
 from etvbf.limits import MAX_SILENCE
 from scenarios.engines.workers import WorkerPool
-from scenarios.results.metrics import metric
-from scenarios.results.statistics import sum_statistics
-from scenarios.studies.compare.evaluation import Candidate, make_candidate
-from scenarios.studies.compare.strategies import Strategy
+from scenarios.results.points import Point
+from scenarios.studies.ways import Way
 
 JUDGED_BY = "position_rmse_now"
 MAX_DOUBLINGS = 5  # of each parameter, for each number of vehicles
@@ -30,14 +29,17 @@ class Tuning(NamedTuple):
 Search = Generator[Tuning, float, Tuning]
 
 
-def candidate_for(values: Values, strategy: Strategy, tuning: Tuning) -> Candidate:
-    def settings(width: float) -> Values:
-        keys = strategy.settings(width)
-        if keys["trigger.kind"] in ("always", "periodic"):
-            return keys
-        return keys | {"trigger.max_silence": min(max(round(tuning.max_silence), 1), MAX_SILENCE)}
+def point_for(values: Values, way: Way, tuning: Tuning) -> Point:
+    settings = {"sensors": values["sensors"]} | way.settings(tuning.width, resolve(values))
+    if settings["trigger.kind"] not in ("always", "periodic"):
+        settings["trigger.max_silence"] = min(max(round(tuning.max_silence), 1), MAX_SILENCE)
+    return Point(settings, resolve(values | settings))
 
-    return make_candidate(values, strategy._replace(settings=settings), tuning.width)
+
+def error_of(point: Point) -> float:
+    """Infinite if nothing got through."""
+    error: float | None = point.summary[JUDGED_BY]
+    return math.inf if error is None else error
 
 
 def coordinate_descent(start: Tuning) -> Search:
@@ -56,24 +58,21 @@ def coordinate_descent(start: Tuning) -> Search:
     return best
 
 
-def tune(values: Values, starts: dict[Strategy, Tuning], trials: int, pool: WorkerPool) -> dict[Strategy, Tuning]:
-    """Runs the searches of all strategies side by side, so that every core has work."""
-    searches = {strategy: coordinate_descent(start) for strategy, start in starts.items()}
-    wanted = {strategy: next(search) for strategy, search in searches.items()}
+def tune(values: Values, starts: dict[Way, Tuning], trials: int, pool: WorkerPool) -> dict[Way, Tuning]:
+    """Runs the searches of all ways side by side, so that every core has work."""
+    searches = {way: coordinate_descent(start) for way, start in starts.items()}
+    wanted = {way: next(search) for way, search in searches.items()}
     errors: dict[str, float] = {}  # by the settings, since different tunings can round to the same ones
     best = {}
     while wanted:
-        candidates = {strategy: candidate_for(values, strategy, tuning) for strategy, tuning in wanted.items()}
-        new = [candidate for candidate in candidates.values() if repr(candidate.settings) not in errors]
-        activity = f"tuning for {values['sensors']:,} vehicles"
-        results = pool.evaluate([candidate.scenario for candidate in new], trials, activity=activity)
-        for candidate, batches in zip(new, results, strict=True):
-            error = float(metric(JUDGED_BY, sum_statistics(batches)))
-            errors[repr(candidate.settings)] = math.inf if math.isnan(error) else error
-        for strategy, candidate in candidates.items():
+        points = {way: point_for(values, way, tuning) for way, tuning in wanted.items()}
+        new = [point for point in points.values() if repr(point.settings) not in errors]
+        pool.simulate(new, trials, f"tuning for {counted(values['sensors'], 'vehicle')}")
+        errors |= {repr(point.settings): error_of(point) for point in new}
+        for way, point in points.items():
             try:
-                wanted[strategy] = searches[strategy].send(errors[repr(candidate.settings)])
+                wanted[way] = searches[way].send(errors[repr(point.settings)])
             except StopIteration as end:
-                best[strategy] = end.value
-                del wanted[strategy]
+                best[way] = end.value
+                del wanted[way]
     return best

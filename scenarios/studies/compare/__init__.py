@@ -1,8 +1,7 @@
 """`etvbf compare`: finds the way of sending that needs the fewest bytes for a given error.
 
-strategies.py   the ways of sending, each with one parameter to tune: its width
-evaluation.py   simulates a candidate, which is one strategy at one width
+evaluation.py   simulates a candidate, which is one way at one width
 search.py       chooses which widths to try
-advice.py       puts the result into sentences, which terminal.py and page.py lay out
-study.py        runs all this, and writes the files
+advice.py       puts the result into sentences, which page.py lays out
+study.py        chooses the ways of sending from ../ways.py, and runs all this
 """

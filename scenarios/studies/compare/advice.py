@@ -4,23 +4,16 @@ import math
 from dataclasses import dataclass
 
 from common.settings.link import has_limited_capacity, is_perfect
-from common.system import shell_quote
-from common.words import NEGLIGIBLE_SHARE, number, outage_warning
+from common.words import NEGLIGIBLE_SHARE, counted, number
 from etvbf.accuracy import SHARED_ERROR
-from scenarios.results.tables import value_as_text
 from scenarios.results.warnings import POOR_COVERAGE, wild_fix_warnings
 from scenarios.results.words import NO_TRUTH, waiting_matters
 from scenarios.studies.compare.evaluation import TRIALS_UNDER_LOSS, Candidate, DataPlan
-from scenarios.studies.compare.search import StrategySearch
-from scenarios.studies.compare.strategies import ALWAYS_COMPACT, LAST_FIX, PAPER, PERIODIC, TRACKER
+from scenarios.studies.compare.search import WaySearch
+from scenarios.studies.ways import ALWAYS_COMPACT, LAST_FIX, PAPER, PERIODIC, TRACKERS
 
-# The recommendation is always compared with these well-known families.
-REFERENCE_FAMILIES = {
-    PERIODIC: "The best periodic sender",
-    PAPER: "The paper's scheme",
-    LAST_FIX: "Today's trackers, which send after a distance and show the last fix",
-    TRACKER: "The trackers' full rule (distance, turn, speed and interval), tuned, with imm at the estimator",
-}
+# The recommendation is always compared with these well-known ways.
+REFERENCE_WAYS = (PERIODIC, PAPER, LAST_FIX, TRACKERS[0])
 TRADE_OFF_COST_RATIO = 0.75  # Each row of the trade-off table costs at most this share of the row above.
 MIN_TRADE_OFF_ROWS, MAX_TRADE_OFF_ROWS = 4, 8
 DEFAULT_ERROR_RATIO = 1.25  # the default limit, over the error of sending every sample
@@ -28,7 +21,7 @@ DEFAULT_ERROR_RATIO = 1.25  # the default limit, over the error of sending every
 
 @dataclass
 class Advice:
-    search: StrategySearch
+    search: WaySearch
     limit: float  # the largest acceptable error
     is_limit_given: bool  # False if it is the default
     on_other_transport: Candidate  # the best candidate, over UDP in place of TCP or the reverse
@@ -38,6 +31,11 @@ class Advice:
 
     def __post_init__(self) -> None:
         self.best, self.runner_up = self.search.best_and_runner_up(self.limit)
+        self.every_sample = [self.search.baseline, *self.search.in_family(ALWAYS_COMPACT.family)]
+
+    def saving_of(self, candidate: Candidate) -> float:
+        """Against the last of `every_sample`. A summary's own baseline differs with its encoding and its outages."""
+        return 1 - candidate.megabytes_a_month / self.every_sample[-1].megabytes_a_month
 
     @property
     def is_capacity_limited(self) -> bool:
@@ -51,7 +49,7 @@ class Advice:
 
     def paragraphs(self) -> list[str]:
         """All of the advice, for summary.json."""
-        answer = " ".join([*self.answer(), f"Use {set_flags(self.best)}"])
+        answer = " ".join([*self.answer(), self.how_to_repeat()])
         paragraphs = [
             *self.warnings(),
             *self.cautions(),
@@ -62,13 +60,16 @@ class Advice:
         ]
         return list(filter(None, paragraphs))
 
+    def how_to_repeat(self) -> str:
+        return f"This repeats the choice's error and bytes: `{self.best.summary['command']}`"
+
     def warnings(self) -> list[str]:
         """An error above that of the raw fixes gets no warning here, because the user chose the limit."""
         summary = self.best.summary
         warnings = []
         if summary["unserved"] > NEGLIGIBLE_SHARE * summary["steps"]:
-            is_sum, is_mean = summary["sensors"] > 1, summary["trials"] > 1
-            warnings.append(outage_warning(summary["unserved"], is_sum, is_mean))
+            share = summary["unserved"] / (summary["steps"] * summary["sensors"])
+            warnings.append(f"There was an outage: for {share:.1%} of the steps the estimator had lost the sensor.")
         # Setting `spoiled_steps` to 0 leaves out the usual sentence about them. Our own is added to the same warning.
         warnings += wild_fix_warnings(summary | {"spoiled_steps": 0})
         if spoiled := summary["spoiled_steps"]:
@@ -94,24 +95,23 @@ class Advice:
         kind = "bytes up" if self.data_plan.uplink_only else "bytes"
         spent = f"{self.data_plan.bytes_of(always.summary):,.0f} {kind}"
         words = f"Sending every sample gives {self.with_unit(always.summary['mean_error'])} for {spent}. "
-        words += f"At {self.hours:g} hours a day, that is {self.monthly_cost(always)}."
-        for compact in self.search.in_family(ALWAYS_COMPACT):
-            megabytes = number(compact.megabytes_a_month)
-            words += f" Compact messages alone bring it to {megabytes} MB, from which savings are counted."
-        return words
+        words += f"At {counted(self.hours, 'hour')} a day, that is {self.monthly_cost(always)}"
+        for compact in self.every_sample[1:]:
+            words += f". Compact messages alone bring it to {number(compact.megabytes_a_month)} MB"
+        return f"{words}, from which all savings are counted."
 
     def answer(self) -> list[str]:
         limit = self.with_unit(self.limit) + (" even in a bad run" if self.judges_bad_runs else "")
-        strategy = self.best.strategy.description
+        action = self.best.way.action
         cheapest = "the cheapest way that we advise" if self.cheaper_but_not_recommended() else "the cheapest way"
-        lead = f"For an error up to {limit}, {cheapest} is to {strategy}."
+        lead = f"For an error up to {limit}, {cheapest} is to {action}."
         if self.best.error > self.limit:
-            lead = f"Nothing tried reaches {limit}. The nearest is to {strategy}."
+            lead = f"Nothing tried reaches {limit}. The nearest is to {action}."
         return [lead, f"It gives {self.outcome_in_words(self.best)}."]
 
     def cheaper_but_not_recommended(self) -> str:
         """Explains why showing the last fix is not recommended, if it would be the cheapest. Otherwise empty."""
-        found = self.search.cheapest(self.limit, LAST_FIX)
+        found = self.search.cheapest(self.limit, LAST_FIX.family)
         if not found or (found.megabytes_a_month >= self.best.megabytes_a_month and self.best.error <= self.limit):
             return ""
         return (
@@ -119,15 +119,22 @@ class Advice:
             "It is not advised, because it estimates no velocity and states no usable accuracy."
         )
 
-    def cheapest_of_each_family(self) -> list[Candidate]:
-        """The cheapest candidate of each family that meets the limit, in order of cost."""
-        found = (self.search.cheapest(self.limit, family) for family in self.families())
-        return sorted(
-            filter(None, found), key=lambda candidate: (candidate.megabytes_a_month, candidate is not self.best)
-        )
+    def best_of_each_family(self) -> list[Candidate]:
+        """The cheapest of each family that meets the limit, by cost, and then the most accurate of each other."""
+        within, over = [], []
+        for family in dict.fromkeys(candidate.way.family for candidate in self.search.candidates):
+            if cheapest := self.search.cheapest(self.limit, family):
+                within.append(cheapest)
+            else:
+                over.append(min(self.search.in_family(family), key=lambda candidate: candidate.error))
+        return sorted(within, key=lambda candidate: (candidate.megabytes_a_month, candidate is not self.best)) + over
 
-    def families(self) -> list[str]:
-        return list(dict.fromkeys(candidate.strategy.family for candidate in self.search.candidates))
+    def remark_on(self, candidate: Candidate) -> str:
+        if candidate is self.best:
+            return "the choice"
+        if candidate.error > self.limit:
+            return "over the limit"
+        return "" if candidate.way.is_recommendable or candidate is self.search.baseline else "not advised"
 
     def uncertainty(self) -> list[str]:
         summary = self.best.summary
@@ -147,18 +154,28 @@ class Advice:
             paragraphs.append(f"{words}; --error sets another.")
         return list(filter(None, paragraphs))
 
+    def main_remarks(self) -> list[str]:
+        """The part of the uncertainty and the alternatives that a terminal shows."""
+        is_other_cheaper = self.on_other_transport.megabytes_a_month < self.best.megabytes_a_month
+        return [
+            self.trial_variation() if self.judges_bad_runs else "",
+            self.cheaper_but_not_recommended(),
+            self.lossless_caveat(),
+            self.other_transport_in_words() if is_other_cheaper else "",
+        ]
+
     def alternatives(self) -> list[str]:
         lines = [self.cheaper_but_not_recommended(), self._runner_up_in_words(), self.other_transport_in_words()]
-        for family, name in REFERENCE_FAMILIES.items():
-            found = self.search.cheapest(self.limit, family)
-            if found is not self.best and self.search.in_family(family):
+        for way in REFERENCE_WAYS:
+            found = self.search.cheapest(self.limit, way.family)
+            if found is not self.best and self.search.in_family(way.family):
                 outcome = f"it gives {self.outcome_in_words(found)}" if found else "no setting tried reaches that error"
-                lines.append(f"{name}: {outcome}.")
+                lines.append(f"With {way.name}, {outcome}.")
         return list(filter(None, lines))
 
     def trade_off(self) -> list[Candidate]:
         """A few candidates from the most accurate to the cheapest, each clearly cheaper than the one before."""
-        candidates = [candidate for candidate in self.search.candidates if candidate.strategy.is_recommendable]
+        candidates = [candidate for candidate in self.search.candidates if candidate.way.is_recommendable]
         most_accurate, _ = self.search.best_and_runner_up(1.02 * min(candidate.error for candidate in candidates))
         rows = [most_accurate]
         for candidate in sorted(candidates, key=lambda each: (each.error, each.megabytes_a_month)):
@@ -174,7 +191,7 @@ class Advice:
         error = self.with_unit(summary["mean_error"])
         if waiting_matters(summary) and not self.is_capacity_limited:
             error += f" ({self.with_unit(summary['position_rmse_now'])} for a live user, who gets each estimate late)"
-        saving = self.data_plan.saving_of(summary)
+        saving = self.saving_of(candidate)
         kind = "uplink bytes" if self.data_plan.uplink_only else "bytes"
         if abs(saving) < NEGLIGIBLE_SHARE:
             cost = f"saves no {kind}"
@@ -202,7 +219,7 @@ class Advice:
         if self.judges_bad_runs:
             which = f"the {'worst' if trials <= TRIALS_UNDER_LOSS else '97.5th percentile'} of {trials:,} trials"
             return f"Runs differ by chance, so the limit applies to a bad run, {which}: {self.with_unit(best.error)}."
-        _, low, high = best.intervals["position_rmse_now" if self.is_capacity_limited else "position_rmse"]
+        _, low, high = best.interval("position_rmse_now" if self.is_capacity_limited else "unspoiled_rmse")
         interval = f"{number(low)} to {self.with_unit(high)}"
         return f"Runs differ by chance. Over {trials:,} trials, the 95% interval is {interval}."
 
@@ -222,17 +239,13 @@ class Advice:
             return ""
         same = ", over the same trials," if self.runner_up.summary["trials"] == self.best.summary["trials"] > 1 else ""
         outcome = self.outcome_in_words(self.runner_up)
-        return f"The next cheapest way{same} is to {self.runner_up.strategy.description}. It gives {outcome}."
+        return f"The next cheapest way{same} is to {self.runner_up.way.action}. It gives {outcome}."
 
     def other_transport_in_words(self) -> str:
         other = self.on_other_transport
-        baseline_megabytes = self.search.baseline.megabytes_a_month
-        share = format_percent(other.megabytes_a_month / baseline_megabytes)
-        transport, other_transport = self.best.scenario.link.transport, other.scenario.link.transport
         return (
-            f"Over {other_transport.upper()} (--set link.transport={other_transport}), the same choice gives "
-            f"{self.with_unit(other.summary['mean_error'])} for {self.monthly_cost(other)}. That is "
-            f"{share} of the {number(baseline_megabytes)} MB for every sample over {transport.upper()}."
+            f"Over {other.scenario.link.transport.upper()}, the same choice gives {self.outcome_in_words(other)}: "
+            f"`{other.summary['command']}`"
         )
 
 
@@ -253,9 +266,3 @@ def format_percent(share: float) -> str:
 
 def format_price(amount: float) -> str:
     return f"{amount:,.2f}" if amount >= 0.1 else f"{amount:.2g}"
-
-
-def set_flags(candidate: Candidate) -> str:
-    """The candidate's settings as options for the command line."""
-    texts = {key: "" if value is None else value_as_text(value) for key, value in candidate.settings.items()}
-    return " ".join("--set " + shell_quote(f"{key}={text}") for key, text in texts.items())

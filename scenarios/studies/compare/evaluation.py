@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from common.settings.description import RunDescription
@@ -13,12 +13,10 @@ from common.settings.link import can_lose, has_limited_capacity
 from etvbf.errors import InputError
 from scenarios.engines.workers import WorkerPool
 from scenarios.results.histogram import percentile
-from scenarios.results.intervals import Interval, intervals_of, leave_one_out
+from scenarios.results.points import Point
 from scenarios.results.reference_track import MAX_FIXES, MIN_FIXES
-from scenarios.results.statistics import sum_statistics
-from scenarios.results.summary import summary_of
 from scenarios.results.warnings import Summary
-from scenarios.studies.compare.strategies import Strategy, strategy_keys
+from scenarios.studies.ways import Way
 
 STEPS_PER_CANDIDATE = 6_000
 MAX_EXPLORING_TRIALS = 200
@@ -61,9 +59,6 @@ class DataPlan(NamedTuple):
     def bytes_of(self, summary: Summary) -> float:
         return float(summary["uplink"]["wire_bytes"] if self.uplink_only else summary["wire_bytes"])
 
-    def saving_of(self, summary: Summary) -> float:
-        return float(summary["uplink_saving" if self.uplink_only else "saving"])
-
     def costs_of(self, summary: Summary) -> Summary:
         """The keys that a comparison adds to a summary."""
         megabytes = self.bytes_of(summary) * self.runs_a_month / 1e6
@@ -75,15 +70,11 @@ class DataPlan(NamedTuple):
 
 
 @dataclass(eq=False)
-class Candidate:
-    """One strategy at one width. `summary` and `intervals` are empty until it has been evaluated."""
+class Candidate(Point):
+    """One way of sending at one width."""
 
-    strategy: Strategy
+    way: Way
     width: float
-    settings: Values
-    scenario: Scenario
-    summary: Summary = field(default_factory=dict)
-    intervals: dict[str, Interval] = field(default_factory=dict)
 
     @property
     def error(self) -> float:
@@ -100,10 +91,9 @@ class Candidate:
         return RunDescription(self.scenario).is_random
 
 
-def make_candidate(values: Values, strategy: Strategy, width: float) -> Candidate:
-    settings = strategy.settings(width)
-    settings |= {key: None for key in strategy_keys(resolve(values)) if key not in settings}
-    return Candidate(strategy, width, settings, resolve(values | settings))
+def make_candidate(values: Values, way: Way, width: float) -> Candidate:
+    settings = way.settings(width, resolve(values))
+    return Candidate(settings, resolve(values | settings), way, width)
 
 
 @dataclass
@@ -124,13 +114,11 @@ class CandidateEvaluator:
             self.evaluate(list(group), trials)
 
     def evaluate(self, candidates: list[Candidate], trials: int) -> None:
-        """Simulates the candidates, and replaces their `summary` and `intervals`."""
+        """Simulates the candidates, and replaces their results."""
         self.rounds += 1
-        scenarios = [candidate.scenario for candidate in candidates]
-        results = self.pool.evaluate(scenarios, trials, activity=f"searching, round {self.rounds}")
-        for candidate, batches in zip(candidates, results, strict=True):
-            stats = sum_statistics(batches)
-            summary = summary_of(stats)
+        self.pool.simulate(candidates, trials, f"searching, round {self.rounds}")
+        for candidate in candidates:
+            summary = candidate.summary
             # A queue delays the estimates of a way that sends too much, which only the error at each moment shows.
             is_limited = has_limited_capacity(candidate.scenario.link)
             error = summary["mean_error"] = summary["position_rmse_now" if is_limited else "unspoiled_rmse"]
@@ -138,7 +126,5 @@ class CandidateEvaluator:
                 raise InputError(NOTHING_TO_SCORE)
             if candidate.scenario.track.file and not is_limited:
                 # A track is one journey, so nearly every run of it should meet the limit, and not just their mean.
-                error = percentile(stats["trial_rmse.histogram"], JUDGED_PERCENTILE)
-            summary |= {"family": candidate.strategy.family, "point": candidate.settings, "judged_error": error}
-            candidate.summary = summary | self.data_plan.costs_of(summary)
-            candidate.intervals = intervals_of(leave_one_out(batches))
+                error = percentile(candidate.totals["trial_rmse.histogram"], JUDGED_PERCENTILE)
+            summary |= {"family": candidate.way.family, "judged_error": error} | self.data_plan.costs_of(summary)

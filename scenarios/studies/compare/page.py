@@ -1,4 +1,4 @@
-"""The page of a comparison, and its figure for print."""
+"""Lays out a comparison: its page, its figure for print, and its table for a terminal."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,12 +7,13 @@ from typing import Any
 from bokeh.models import ColumnDataSource, HoverTool, PrintfTickFormatter
 from matplotlib.figure import Figure
 
+from common import layout
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.words import number
 from scenarios.results.pages.charts import HOW_TO_ZOOM, xy_chart
 from scenarios.results.pages.colours import COLOURS
-from scenarios.results.pages.figures import DASHES, add_legend_below, new_figure, set_log_scale
+from scenarios.results.pages.figures import DASHES, add_legend_below, new_figure, print_style, set_log_scale
 from scenarios.results.pages.labels import metric_quantity
 from scenarios.results.pages.page import (
     Chart,
@@ -24,9 +25,8 @@ from scenarios.results.pages.page import (
     save_figure,
 )
 from scenarios.results.pages.setup import describe_setup
-from scenarios.studies.compare.advice import Advice, format_percent, format_price, set_flags
+from scenarios.studies.compare.advice import Advice, format_percent, format_price
 from scenarios.studies.compare.evaluation import Candidate
-from scenarios.studies.compare.strategies import ALWAYS, ALWAYS_COMPACT
 
 TITLE = "Error against bytes"
 TERMS = (
@@ -38,9 +38,9 @@ TRADE_OFF = "These are the cheapest settings tried for other errors. To tune for
 SMALLEST_SHOWN = 1e-3  # A logarithmic axis has no zero.
 
 
-def compare_page(advice: Advice, scenario: Scenario, folder: Path) -> str:
+def compare_header(advice: Advice, scenario: Scenario) -> PageHeader:
     best = advice.best
-    saving = advice.data_plan.saving_of(best.summary)
+    saving = advice.saving_of(best)
     highlights: dict[str, str | ColouredText] = {
         "Bytes saved": ColouredText(format_percent(saving), "good" if saving > 0 else "bad"),
         "Error": ColouredText(
@@ -52,66 +52,70 @@ def compare_page(advice: Advice, scenario: Scenario, folder: Path) -> str:
         highlights["Price a month"] = format_price(price)
     setup = {name: words for name, words in describe_setup(scenario).items() if name in ("Run on", "Link")}
     setup["Steps"] = number(best.summary["steps"])
+    return PageHeader(advice.answer(), setup, highlights, advice.cautions(), advice.warnings())
+
+
+@print_style
+def compare_page(advice: Advice, scenario: Scenario, folder: Path, header: PageHeader) -> str:
     caption = f"Each dot is one setting; lower and further left is better. Bytes are modelled. {HOW_TO_ZOOM}"
     save_figure(_figure(advice), "", folder, "error_against_bytes")
-    use = f"Give both nodes recommended.toml, which is beside this page, or add {set_flags(best)}"
     trials = {candidate.summary["trials"] for candidate in advice.search.candidates if candidate.is_random}
     trade_off = [TRADE_OFF]
     if len(trials) > 1:
         trade_off.append("Rows with fewer trials are rougher, and may differ from the others by chance.")
     sections = [
         PageSection("", charts=[Chart(_chart(advice), TITLE, caption, is_wide=True)]),
-        PageSection("How to use it", [use]),
+        PageSection("How to use it", ["Give both nodes recommended.toml, beside this page.", advice.how_to_repeat()]),
         PageSection("Uncertainty", advice.uncertainty()),
-        PageSection("Other ways of sending", [advice.baseline(), *advice.alternatives(), TERMS]),
+        PageSection("Other ways of sending", [*advice.alternatives(), TERMS]),
         PageSection("Other error limits", trade_off, tables=[_table(advice, advice.trade_off())]),
-        PageSection(
-            "The best of each way, within the limit", tables=[_table(advice, advice.cheapest_of_each_family())]
-        ),
+        PageSection("The best of each way", [advice.baseline()], [_table(advice, advice.best_of_each_family())]),
         PageSection("Scenario", ["compare.csv holds every setting that was tried."], listing=to_toml(scenario)),
     ]
-    return render_page(
-        "etvbf compare", sections, PageHeader(advice.answer(), setup, highlights, advice.cautions(), advice.warnings())
-    )
+    return render_page("etvbf compare", sections, header)
+
+
+def terminal_table(advice: Advice) -> str:
+    candidates = advice.best_of_each_family()
+    rows = [{**_figures(advice, candidate), "": advice.remark_on(candidate)} for candidate in candidates]
+    return layout.table(list(rows[0]), [list(row.values()) for row in rows], text_columns=(0, len(rows[0]) - 1))
+
+
+def _figures(advice: Advice, candidate: Candidate) -> dict[str, str]:
+    """The cells of a row that the page and the terminal share, by their columns."""
+    summary = candidate.summary
+    cells = {"Way of sending": candidate.way.family, "Error": advice.with_unit(summary["mean_error"])}
+    if advice.judges_bad_runs:
+        cells["In a bad run"] = advice.with_unit(candidate.error)
+    cells["MB a month"] = number(candidate.megabytes_a_month)
+    if advice.data_plan.price is not None:
+        cells["Price"] = number(summary["price_a_month"])
+    return cells | {"Saved": format_percent(advice.saving_of(candidate))}
 
 
 def _table(advice: Advice, candidates: list[Candidate]) -> PageTable:
-    unit = " (m)" if advice.unit else ""
-    figures = {
-        f"Error{unit}": "mean_error",
-        f"95% within{unit}": "position_error_95",
-        f"Worst{unit}": "worst_position_error",
-        "MB a month": "megabytes_a_month",
-        "Trials": "trials",
-    }
-    rows = [
-        [
-            _name(advice, candidate),
-            format_percent(advice.data_plan.saving_of(candidate.summary)),
-            *(number(candidate.summary[key]) for key in figures.values()),
-            set_flags(candidate),
-        ]
-        for candidate in candidates
-    ]
-    return PageTable(["Strategy", "Bytes saved", *figures, "Settings"], rows, text_columns=(0, len(figures) + 2))
-
-
-def _name(advice: Advice, candidate: Candidate) -> str | ColouredText:
-    family = candidate.strategy.family
-    return ColouredText(f"{family} (the choice)", "good") if candidate is advice.best else family
+    rows = []
+    for candidate in candidates:
+        summary = candidate.summary
+        row: dict[str, str | ColouredText] = {**_figures(advice, candidate)}
+        row["95% within"] = advice.with_unit(summary["position_error_95"])
+        row["Worst"] = advice.with_unit(summary["worst_position_error"])
+        if remark := advice.remark_on(candidate):
+            name = f"{candidate.way.family} ({remark})"
+            row["Way of sending"] = ColouredText(name, "good") if candidate is advice.best else name
+        rows.append(row | {"Trials": number(summary["trials"]), "Command": f"`{summary['command']}`"})
+    return PageTable(list(rows[0]), [list(row.values()) for row in rows], text_columns=(0, len(rows[0]) - 1))
 
 
 def _pareto_fronts(advice: Advice) -> dict[str, list[Candidate]]:
     """For each family, the candidates that no other of that family beats in both cost and error."""
     curves: dict[str, list[Candidate]] = {}
-    candidates = [
-        candidate for candidate in advice.search.candidates if candidate.strategy.family not in (ALWAYS, ALWAYS_COMPACT)
-    ]
+    candidates = [candidate for candidate in advice.search.candidates if candidate not in advice.every_sample]
     for candidate in sorted(candidates, key=lambda each: (each.megabytes_a_month, each.error)):
-        curve = curves.setdefault(candidate.strategy.family, [])
+        curve = curves.setdefault(candidate.way.family, [])
         if not curve or candidate.error < curve[-1].error:
             curve.append(candidate)
-    return {family: curves[family] for family in dict.fromkeys(p.strategy.family for p in candidates)}
+    return {family: curves[family] for family in dict.fromkeys(p.way.family for p in candidates)}
 
 
 def _coordinates(candidates: list[Candidate]) -> tuple[list[float], list[float]]:
@@ -138,10 +142,8 @@ def _error_range(advice: Advice) -> tuple[float, float]:
 
 
 def _baselines(advice: Advice) -> Iterator[tuple[str, Candidate, str]]:
-    """The label, the candidate and the marker's fill colour of each strategy that sends every sample."""
-    yield "every sample", advice.search.baseline, "black"
-    for compact in advice.search.in_family(ALWAYS_COMPACT):
-        yield "compact baseline", compact, "white"
+    """The label, the candidate and the marker's fill colour of each way that sends every sample."""
+    return zip(("every sample", "compact baseline"), advice.every_sample, ("black", "white"), strict=False)
 
 
 def _chart(advice: Advice) -> Any:
@@ -151,7 +153,7 @@ def _chart(advice: Advice) -> Any:
     dots = []
     for index, (family, candidates) in enumerate(_pareto_fronts(advice).items()):
         x, y = _coordinates(candidates)
-        source = ColumnDataSource({"x": x, "y": y, "flags": [set_flags(candidate) for candidate in candidates]})
+        source = ColumnDataSource({"x": x, "y": y, "command": [each.summary["command"] for each in candidates]})
         style = {"source": source, "color": COLOURS[index % len(COLOURS)], "legend_label": family}
         chart.line("x", "y", line_width=2, line_dash="solid" if index < len(COLOURS) else "dotted", **style)
         dots.append(chart.scatter("x", "y", size=5, **style))
@@ -164,7 +166,9 @@ def _chart(advice: Advice) -> Any:
     chart.line([0, max(costs)], [advice.limit] * 2, **limit)
     ring = {"size": 20, "fill_color": None, "line_color": "black", "line_width": 2, "legend_label": "the choice"}
     chart.scatter(*_coordinates([advice.best]), **ring)
-    chart.add_tools(HoverTool(renderers=dots, tooltips=[("MB", "@x"), ("error", "@y"), ("", "@flags")], visible=False))
+    chart.add_tools(
+        HoverTool(renderers=dots, tooltips=[("MB", "@x"), ("error", "@y"), ("", "@command")], visible=False)
+    )
     chart.x_range.start = 0
     low, high = scales["y_range"]
     marks = (digit * 10.0**power for power in range(-3, 13) for digit in (1, 2, 3, 5))

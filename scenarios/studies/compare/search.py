@@ -1,6 +1,6 @@
-"""Finds the cheapest width of each strategy that meets an error limit, and confirms the best two.
+"""Finds the cheapest width of each way that meets an error limit, and confirms the best two.
 
-Each strategy is widened until it fails the limit. Bisection then narrows the gap between its widest pass and the next
+Each way is widened until it fails the limit. Bisection then narrows the gap between its widest pass and the next
 failure. The best of many rough results is often just lucky, so the best two candidates get more trials. If one of them
 then fails the limit, the search goes on.
 """
@@ -11,25 +11,22 @@ from collections.abc import Iterable
 
 from common.settings.link import has_limited_capacity
 from scenarios.studies.compare.evaluation import Candidate, CandidateEvaluator, make_candidate
-from scenarios.studies.compare.strategies import Strategy
 
 WIDTH_FACTOR = 3.0  # between one width and the next, before bisection
-MAX_CANDIDATES_PER_STRATEGY = 24
-# Whatever the limit, each strategy is tried from a low to a high send rate, so that the plot shows the whole trade-off.
+MAX_CANDIDATES_PER_WAY = 24
+# Whatever the limit, each way is tried from a low to a high send rate, so that the plot shows the whole trade-off.
 LOW_SEND_RATE, HIGH_SEND_RATE = 0.15, 0.5
-NEARLY_ALL_SENT = 0.97  # A strategy that has not met the limit is narrowed until it sends this share.
+NEARLY_ALL_SENT = 0.97  # A way that has not met the limit is narrowed until it sends this share.
 # Bisection ends when the widths that pass and fail are within one of these ratios.
 COARSE_RATIO, NORMAL_RATIO, FINE_RATIO = 1.35, 1.08, 1.02
 
 
-class StrategySearch:
-    def __init__(self, evaluator: CandidateEvaluator, strategies: list[Strategy], quick: bool) -> None:
-        """Evaluates each strategy at its initial width. The first must be the baseline, which sends every sample."""
+class WaySearch:
+    def __init__(self, evaluator: CandidateEvaluator, first_candidates: list[Candidate], quick: bool) -> None:
+        """Takes a candidate of each way. The first must send every sample."""
         self._evaluator = evaluator
         self._quick = quick
-        self._by_strategy = {
-            strategy: [make_candidate(evaluator.values, strategy, strategy.initial_width)] for strategy in strategies
-        }
+        self._by_way = {candidate.way: [candidate] for candidate in first_candidates}
         evaluator.evaluate_roughly(self.candidates)
         self.baseline = self.candidates[0]
         if self.baseline.is_random and evaluator.trials.confirming > evaluator.trials.exploring:
@@ -38,14 +35,14 @@ class StrategySearch:
 
     @property
     def candidates(self) -> list[Candidate]:
-        return [candidate for candidates in self._by_strategy.values() for candidate in candidates]
+        return [candidate for candidates in self._by_way.values() for candidate in candidates]
 
     def run(self, limit: float) -> None:
         while self._try_new_widths(limit) or self._confirm_best(limit):
             pass
 
     def in_family(self, family: str) -> list[Candidate]:
-        return [candidate for candidate in self.candidates if candidate.strategy.family == family]
+        return [candidate for candidate in self.candidates if candidate.way.family == family]
 
     def cheapest(self, limit: float, family: str) -> Candidate | None:
         return _cheapest_within(self.in_family(family), limit)
@@ -55,32 +52,32 @@ class StrategySearch:
 
         If none is within the limit, the best is the one with the smallest error.
         """
-        candidates = [candidate for candidate in self.candidates if candidate.strategy.is_recommendable]
+        candidates = [candidate for candidate in self.candidates if candidate.way.is_recommendable]
         best = _cheapest_within(candidates, limit)
         if best is None:
             return min(candidates, key=lambda candidate: candidate.error), None
-        others = [candidate for candidate in candidates if candidate.strategy.family != best.strategy.family]
+        others = [candidate for candidate in candidates if candidate.way.family != best.way.family]
         return best, _cheapest_within(others, limit)
 
     def _try_new_widths(self, limit: float) -> bool:
         """Runs one round of widening and bisection. Returns False if there was nothing left to try."""
         best, _ = self.best_and_runner_up(limit)
         new = []
-        for strategy, tried in self._by_strategy.items():
-            if len(tried) >= MAX_CANDIDATES_PER_STRATEGY:
+        for way, tried in self._by_way.items():
+            if len(tried) >= MAX_CANDIDATES_PER_WAY:
                 continue
-            if strategy is best.strategy:
+            if way is best.way:
                 ratio = NORMAL_RATIO if tried[0].is_random else FINE_RATIO
             else:
                 ratio = COARSE_RATIO if self._quick else NORMAL_RATIO
             # Settings are rounded, so a new width may give settings that have been tried.
-            tried_settings = [strategy.settings(candidate.width) for candidate in tried]
             for width in _next_widths(tried, limit, ratio):
-                if strategy.settings(width) not in tried_settings:
-                    new.append(make_candidate(self._evaluator.values, strategy, width))
+                candidate = make_candidate(self._evaluator.values, way, width)
+                if all(candidate.settings != other.settings for other in tried):
+                    new.append(candidate)
         self._evaluator.evaluate_roughly(new)
         for candidate in new:
-            bisect.insort(self._by_strategy[candidate.strategy], candidate, key=lambda each: each.width)
+            bisect.insort(self._by_way[candidate.way], candidate, key=lambda each: each.width)
         return bool(new)
 
     def _confirm_best(self, limit: float) -> bool:
@@ -105,7 +102,7 @@ def _cheapest_within(candidates: Iterable[Candidate], limit: float) -> Candidate
 
 
 def _next_widths(tried: list[Candidate], limit: float, ratio: float) -> list[float]:
-    """Up to three widths to try: wider, narrower and by bisection. `tried` is of one strategy, narrowest first."""
+    """Up to three widths to try: wider, narrower and by bisection. `tried` is of one way, narrowest first."""
     narrowest, widest = tried[0], tried[-1]
     widest_passing = next((candidate for candidate in reversed(tried) if candidate.error <= limit), None)
     rates = [candidate.summary["send_rate"] for candidate in tried]

@@ -1,37 +1,42 @@
 """Runs the comparison, and writes its numbers, its page and the recommended scenario."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 
-from common.folders import results_folder, write_text, writing
+from common import layout
+from common.folders import write_text, writing
 from common.logs.writing import FORMAT
 from common.settings.description import RunDescription
 from common.settings.files import Values, resolve, to_toml
 from common.settings.keys import Scenario
-from common.settings.link import has_limited_capacity
+from common.settings.link import can_lose, has_limited_capacity, is_shared
 from common.settings.rules import COMPARE
 from etvbf.checking import Positive, Section
 from etvbf.tracks.recording import read_track_cached
+from etvbf.triggers import TRIGGERS
 from scenarios.engines.trial import Trial
-from scenarios.engines.workers import Workers, open_pool
+from scenarios.engines.workers import open_pool
 from scenarios.progress import show_progress
 from scenarios.results.reference_track import reference_track_of
-from scenarios.results.summary import write_summary
-from scenarios.results.tables import csv_row, write_csv
+from scenarios.studies import ways
+from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.compare.advice import Advice, default_limit
 from scenarios.studies.compare.evaluation import Candidate, CandidateEvaluator, DataPlan, TrialCounts, make_candidate
-from scenarios.studies.compare.page import compare_page
-from scenarios.studies.compare.search import StrategySearch
-from scenarios.studies.compare.strategies import strategies_to_try
-from scenarios.studies.compare.terminal import advice_in_words
+from scenarios.studies.compare.page import compare_header, compare_page, terminal_table
+from scenarios.studies.compare.search import WaySearch
+from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
 DAYS_A_MONTH = 30
 PAUSE_SECONDS, PAUSE_STEPS = 300, 10  # A gap in a track that exceeds both does not count as running time.
-CANDIDATES_PER_STRATEGY = 10  # a rough guess, to decide whether worker processes are worth starting
-EXTRA_COLUMNS = ("mean_error", "judged_error", "uplink_saving", "megabytes_a_month", "price_a_month")
+CANDIDATES_PER_WAY = 10  # a rough guess, to decide whether worker processes are worth starting
+SHORT_SILENCE = 12  # steps. With no receipts, only the next message repairs a collision.
+EXTRA_COLUMNS = ("mean_error", "judged_error", "uplink_saving", "megabytes_a_month", "price_a_month", "shown_saving")
 
 
 class CompareOptions(Section, frozen=True):
@@ -45,35 +50,49 @@ class CompareOptions(Section, frozen=True):
 
 
 @show_progress("comparing ways of sending")
-def run_comparison(
-    values: Values, options: CompareOptions, trials: int | None, workers: Workers, out: Path | None, overwrite: bool
-) -> tuple[dict[str, Any], list[str], Path]:
-    """Returns the summary, the blocks of text for a terminal, and the folder."""
-    scenario = _check_scenario(values)
-    folder = results_folder(out, "compare", overwrite)
-    advice = advise(values, options, trials, workers)
-    _write_files(folder, scenario, advice)
-    summary = summary_of_advice(advice)
-    write_summary(folder, summary)
-    return summary, advice_in_words(advice, folder / "recommended.toml"), folder
+def run_comparison(request: StudyRequest, options: CompareOptions) -> StudyResult:
+    scenario = _check_scenario(request.values)
+    folder = request.open_folder("compare")
+    advice = _advise(request, scenario, options)
+    candidates = advice.search.candidates
+    for candidate in (*candidates, advice.on_other_transport):
+        candidate.summary |= {"shown_saving": advice.saving_of(candidate), "command": request.command_for(candidate)}
+    write_text(recommended := folder / "recommended.toml", to_toml(advice.best.scenario))
+    if advice.best.summary["truth"] == "smoothed" and request.keeps_files:
+        _write_smoothed(folder / "smoothed.csv", scenario, advice.best.summary["steps"])
+    run = ScenarioArguments(str(recommended)).command("run")
+    result = StudyResult(
+        folder,
+        scenario,
+        _summary_of(advice),
+        compare_header(advice, scenario),
+        [
+            terminal_table(advice),
+            layout.paragraph(advice.baseline()),
+            layout.paragraph(f"{advice.how_to_repeat()} Give both nodes the recommended scenario, or run it: `{run}`"),
+            layout.notes(advice.main_remarks()),
+        ],
+        partial(compare_page, advice, scenario, folder),
+        {"compare.csv": ({"family": each.way.family} | each.csv_row(*EXTRA_COLUMNS) for each in candidates)},
+    )
+    return write_result(request, result)
 
 
-@show_progress("comparing ways of sending")
-def advise(values: Values, options: CompareOptions, trials: int | None, workers: Workers) -> Advice:
-    """Runs the search, and writes no files."""
-    scenario = _check_scenario(values)
+def _advise(request: StudyRequest, scenario: Scenario, options: CompareOptions) -> Advice:
+    values = request.values
     first_trial = Trial(scenario, 0)
     steps = first_trial.source.last_step or 1
     in_metres = RunDescription(scenario).subject.is_in_metres
-    counts = TrialCounts.for_scenario(scenario, steps, trials)
-    strategies = list(strategies_to_try(scenario, in_metres, options.quick))
+    counts = TrialCounts.for_scenario(scenario, steps, request.trials)
     runs_a_month = DAYS_A_MONTH * options.hours * 3600 / _running_seconds(scenario, steps, first_trial.source.period)
     data_plan = DataPlan(options.uplink, runs_a_month, options.price)
 
-    initial_scenarios = [make_candidate(values, strategy, strategy.initial_width).scenario for strategy in strategies]
-    with open_pool(initial_scenarios, CANDIDATES_PER_STRATEGY * counts.exploring, workers) as pool:
+    scale, period = ways.scale_and_period(scenario)
+    to_try = _ways_to_try(scenario, in_metres, options.quick)
+    first = [make_candidate(values, way, way.first_width(scale, period)) for way in to_try]
+    with open_pool([each.scenario for each in first], CANDIDATES_PER_WAY * counts.exploring, request.workers) as pool:
         evaluator = CandidateEvaluator(values, counts, data_plan, pool)
-        search = StrategySearch(evaluator, strategies, options.quick)
+        search = WaySearch(evaluator, first, options.quick)
         reference = search.baseline
         if has_limited_capacity(scenario.link):  # Sending every sample may then be the least accurate way of all.
             search.run(0.0)
@@ -86,7 +105,28 @@ def advise(values: Values, options: CompareOptions, trials: int | None, workers:
     return Advice(search, limit, bool(options.error), on_other_transport, data_plan, options.hours, unit)
 
 
-def summary_of_advice(advice: Advice) -> dict[str, Any]:
+def _ways_to_try(scenario: Scenario, in_metres: bool, quick: bool) -> Iterator[ways.Way]:
+    """The first sends every sample in the scenario's own encoding. Unless that is set, the others are compact."""
+    compact = {"delivery.compact": True} if scenario.delivery.compact is None else {}
+    yield replace(ways.ALWAYS, is_recommendable=not compact)
+    others = [*([ways.ALWAYS_COMPACT] if compact else []), ways.PERIODIC, ways.PAPER, ways.NO_FEEDBACK, ways.AT_SENSOR]
+    if is_shared(scenario.link):
+        others.append(ways.AT_SENSOR.with_keys({"trigger.max_silence": SHORT_SILENCE}))
+    if can_lose(scenario.link):
+        others.append(ways.ACKNOWLEDGED)
+    if not quick:
+        others += [ways.THRESHOLD, ways.ON_CHANGE]
+    if in_metres:
+        others += [ways.LAST_FIX, *ways.TRACKERS[: 1 if quick else None]]
+    has_other_trigger = scenario.trigger.kind not in TRIGGERS or scenario.trigger.reference != "predicted"
+    if scenario.filter.name not in ("etvbf", "imm", "known-noise") or has_other_trigger:
+        own_way = ways.AS_GIVEN.with_keys({"filter.name": scenario.filter.name} | compact)
+        others.append(own_way.with_keys(ways.keys_of_own_way(scenario)))
+    # The messages of a filter on the sensor are compact by default.
+    yield from (way if "filter.at" in way.keys else way.with_keys(compact) for way in others)
+
+
+def _summary_of(advice: Advice) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "warnings": advice.warnings(),
@@ -122,26 +162,9 @@ def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
 
 def _evaluate_on_other_transport(best: Candidate, evaluator: CandidateEvaluator) -> Candidate:
     other = {"link.transport": "udp" if best.scenario.link.transport == "tcp" else "tcp"}
-    candidate = make_candidate(
-        evaluator.values, best.strategy._replace(settings=lambda _: best.settings | other), best.width
-    )
+    candidate = make_candidate(evaluator.values, best.way.with_keys(other), best.width)
     evaluator.evaluate([candidate], best.summary["trials"] if best.is_random else 1)
     return candidate
-
-
-@show_progress("writing the report")
-def _write_files(folder: Path, scenario: Scenario, advice: Advice) -> None:
-    write_text(folder / "scenario.toml", to_toml(scenario))
-    write_text(folder / "recommended.toml", to_toml(advice.best.scenario))
-    write_csv(folder / "compare.csv", map(_csv_row, advice.search.candidates))
-    if advice.best.summary["truth"] == "smoothed":
-        _write_smoothed(folder / "smoothed.csv", scenario, advice.best.summary["steps"])
-    write_text(folder / "report.html", compare_page(advice, scenario, folder))
-
-
-def _csv_row(candidate: Candidate) -> dict[str, Any]:
-    extra = {name: candidate.summary[name] for name in EXTRA_COLUMNS}
-    return {"family": candidate.strategy.family} | csv_row(candidate.summary, candidate.intervals) | extra
 
 
 def _write_smoothed(path: Path, scenario: Scenario, steps: int) -> None:

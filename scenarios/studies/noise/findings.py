@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from common.words import counted, number
 from etvbf.arrays import Matrix
 from scenarios.results.intervals import confidence_interval
-from scenarios.results.pages.sweep_curves import SweepPoint
+from scenarios.results.points import Point
 from scenarios.studies.noise.grid import BEST, ETVBF, FIXED, IMM, TRUE_Q, TRUE_R, WIDE_BANK, filter_of, size_of
 
 METRIC = "position_rmse"
@@ -22,10 +22,11 @@ Cells = NDArray[np.bool_]  # a choice of the grid's cells
 class NoiseResults:
     """Each matrix has a row for each true R, and a column for each true Q."""
 
-    def __init__(self, points: Sequence[SweepPoint]) -> None:
-        by_filter: dict[str, list[SweepPoint]] = defaultdict(list)
+    def __init__(self, points: Sequence[Point]) -> None:
+        by_filter: dict[str, list[Point]] = defaultdict(list)
         for point in points:
             by_filter[filter_of(point.settings)].append(point)
+        self.points = by_filter
         shape = (len(TRUE_R), len(TRUE_Q))
         self.Q, self.R = (
             np.reshape([p.settings[key] for p in by_filter[BEST]], shape) for key in ("model.Q", "model.R")
@@ -128,13 +129,16 @@ def _describe_wider_bank(results: NoiseResults) -> str:
         f"With a wider filter.q_bank, from {low} to {high}, ETVBF's worst error goes from {usual} to {wide} times "
         "that of knowing the noise."
     )
+    usual_worst, widened = (results.points[name][results.ratio(ETVBF).argmax()] for name in (ETVBF, WIDE_BANK))
+    errors = f"{number(widened.value(METRIC))} in place of {number(usual_worst.value(METRIC))}"
+    example = f"Where the usual bank does worst, this gives an error of {errors}: `{widened.summary['command']}`"
     if not (costs := results.beats(ETVBF, WIDE_BANK)).any():
-        return f"{words} It is nowhere much worse."
+        return f"{words} It is nowhere much worse. {example}"
     change = results.ratio(WIDE_BANK, ETVBF) - 1
     words += f" The cost is up to {change[costs].max():.0%} more error in {counted(costs.sum(), 'case')}"
     if costs[nominal := results.nearest_to_guesses()]:
         words += f", with {change[nominal]:.0%} more where the usual guesses are about right"
-    return words + "."
+    return f"{words}. {example}"
 
 
 def _describe_imm(results: NoiseResults) -> str:

@@ -1,6 +1,7 @@
 """The page and the terminal output of the noise experiment."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,18 +9,19 @@ from matplotlib.colors import LogNorm
 
 from common import layout
 from common.settings.files import to_toml
+from common.settings.keys import Scenario
 from common.words import number
-from scenarios.progress import show_progress
 from scenarios.results.pages import labels
+from scenarios.results.pages.figures import print_style
 from scenarios.results.pages.heat_maps import GridAxis, heat_maps
 from scenarios.results.pages.page import EmbeddedImage, PageHeader, PageSection, PageTable, render_page, save_figure
-from scenarios.results.pages.setup import describe_setup
-from scenarios.results.pages.sweep_curves import SweepPoint
-from scenarios.results.pages.sweep_text import few_trials_caution
+from scenarios.results.pages.sweep_text import few_trials_caution, sweep_setup
+from scenarios.results.points import Point
 from scenarios.studies.noise.findings import CLEAR_MARGIN, DIVERGED, METRIC, NoiseResults, main_findings, remedies
-from scenarios.studies.noise.grid import BEST, ETVBF, FIXED, IMM, WIDE_BANK, filter_of
-from scenarios.studies.sweep import SweepReport
+from scenarios.studies.noise.grid import BEST, ETVBF, FIXED, IMM, WIDE_BANK
+from scenarios.studies.study import StudyRequest, StudyResult
 
+TABLE_TITLE = "Error, as a multiple of that with known noise"
 COMPARED = (FIXED, ETVBF, WIDE_BANK, IMM)
 METHOD = (
     "Q is the process noise, which says how sharply the motion changes, and R is the measurement noise. Here each is a "
@@ -30,25 +32,33 @@ METHOD = (
 )
 
 
-@show_progress("drawing the plots")
-def noise_report(points: Sequence[SweepPoint], trials: int, folder: Path) -> SweepReport:
+def describe_noise(request: StudyRequest, points: Sequence[Point], folder: Path) -> StudyResult:
     results, scenario = NoiseResults(points), points[0].scenario
-    answer, cautions, table = main_findings(results), few_trials_caution(trials), _table(results)
-    setup = describe_setup(*(point.scenario for point in points)) | {"Trials at each point": f"{trials:,}"}
-    advice = remedies(results)
+    for name, own in results.points.items():
+        for point, ratio in zip(own, results.ratio(name).ravel().tolist(), strict=True):
+            point.summary |= {"error_ratio": ratio, "command": request.command_for(point)}
+    cautions, advice = few_trials_caution(points[0].summary["trials"]), remedies(results)
+    return StudyResult(
+        folder,
+        scenario,
+        [point.summary for point in points],
+        PageHeader(main_findings(results), sweep_setup(points), cautions=cautions),
+        [*map(layout.paragraph, advice), f"{TABLE_TITLE}:\n{layout.table(*_table(results))}"],
+        partial(_page, results, scenario, folder),
+        {"sweep.csv": (point.csv_row("error_ratio") for point in points)},
+    )
+
+
+@print_style
+def _page(results: NoiseResults, scenario: Scenario, folder: Path, header: PageHeader) -> str:
     sections = [
-        PageSection("", advice, images=_images(results, points[0].summary["own_model"], folder)),
-        PageSection("Error, as a multiple of that with known noise", [METHOD], [PageTable(*table)]),
+        PageSection(
+            "", remedies(results), images=_images(results, results.points[BEST][0].summary["own_model"], folder)
+        ),
+        PageSection(TABLE_TITLE, [METHOD], [PageTable(*_table(results))]),
         PageSection("Scenario at the first point", listing=to_toml(scenario)),
     ]
-    page = render_page("Where ETVBF wins", sections, PageHeader(answer, setup, cautions=cautions))
-    blocks = [
-        *map(layout.paragraph, [*answer, *advice]),
-        f"Error, as a multiple of that with known noise:\n{layout.table(*table)}",
-        layout.notes(cautions),
-    ]
-    ratios = {name: iter(results.ratio(name).ravel().tolist()) for name in (BEST, *COMPARED)}
-    return SweepReport(page, blocks, {"error_ratio": [next(ratios[filter_of(point.settings)]) for point in points]})
+    return render_page("Where ETVBF wins", sections, header)
 
 
 def _images(results: NoiseResults, own_model: bool, folder: Path) -> list[EmbeddedImage]:

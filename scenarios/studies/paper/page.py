@@ -2,14 +2,26 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Literal
 
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from scenarios.results.pages import labels
-from scenarios.results.pages.page import ColouredText, EmbeddedImage, PageHeader, PageSection, PageTable, render_page
+from scenarios.results.pages.figures import print_style
+from scenarios.results.pages.page import (
+    ColouredText,
+    PageHeader,
+    PageSection,
+    PageTable,
+    render_page,
+    save_figure,
+)
 from scenarios.results.pages.setup import describe_setup
+from scenarios.results.tables import write_csv
 from scenarios.studies.paper.claims import NOT_REPRODUCED, REPRODUCED, TOO_CLOSE, Judgement
+from scenarios.studies.paper.figures import paper_figures
+from scenarios.studies.paper.runs import PaperResults
 
 TITLE = (
     "The experiments of “Stochastic Event-triggered Variational Bayesian Filtering”, by Lv, Duan, Duan, Chen and Shi"
@@ -20,7 +32,7 @@ BASELINES = (
     "follow their own papers and public code, and may differ from what the authors ran. A verdict whose worst case "
     "involves either is marked †, and is weaker than the others."
 )
-QUICK = "This is the quick version, with fewer points and trials. Its verdicts may differ from those of a full run."
+QUICK = "With --quick there are fewer points and trials, so a verdict may differ from that of a full run."
 METHOD = (
     "Each claim says that one figure is lower than another in each of its cases, such as each value of y. It is "
     "reproduced if it holds in every case, and not reproduced if it fails in any, so read the counts too. A case holds "
@@ -40,25 +52,35 @@ TERMS = {
 }
 
 
-def paper_page(
-    judgements: Sequence[Judgement], images: Sequence[EmbeddedImage], scenario: Scenario, trials: int, quick: bool
-) -> str:
+def paper_header(judgements: Sequence[Judgement], scenario: Scenario, trials: int, quick: bool) -> PageHeader:
     verdicts = Counter(judgement.verdict for judgement in judgements)
     main = judgements[0]
     counts = ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in TONES)
-    header = PageHeader(
+    return PageHeader(
         answer=[
-            f"The paper makes {len(judgements)} claims about its results: {counts}.",
+            f"Of {len(judgements)} claims: {counts}; {trials:,} trials at each point.",
             f"The first, that {main.claim}, holds at {main.holds} of {main.cases} values of the trigger's "
             f"sensitivity y and fails at {main.fails}.",
         ],
         highlights={
             verdict.capitalize(): ColouredText(str(verdicts[verdict]), tone) for verdict, tone in TONES.items()
         },
-        cautions=[BASELINES, QUICK] if quick else [BASELINES],
+        cautions=[BASELINES],
+        warnings=[QUICK] if quick else [],
         setup=describe_setup(scenario)
         | {"Filter": "varied", "Trigger": "varied", "Trials at each point": f"{trials:,}"},
     )
+
+
+@print_style
+def paper_page(
+    results: PaperResults, judgements: Sequence[Judgement], scenario: Scenario, folder: Path, header: PageHeader
+) -> str:
+    """Also writes each figure, for print and as CSV."""
+    images = []
+    for plot in paper_figures(results):
+        images.append(save_figure(plot.figure, plot.caption, folder, plot.name))
+        write_csv(folder / "figures" / f"{plot.name}.csv", plot.rows)
     bands = "A band is the 95% interval of its curve alone. The verdicts use the narrower intervals of differences."
     sections = [
         PageSection("Terms", tables=[PageTable(["Term", "Meaning"], list(TERMS.items()), text_columns=(0, 1))]),

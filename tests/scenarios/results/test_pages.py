@@ -8,7 +8,6 @@ from html.parser import HTMLParser
 import pytest
 
 from common.logs.reading import read_run
-from scenarios.engines.workers import Workers
 from scenarios.results.noise_context import noise_context
 from scenarios.results.pages import labels
 from scenarios.results.pages.noise_plots import noise_charts
@@ -18,7 +17,7 @@ from scenarios.studies.experiments import EXPERIMENTS
 from scenarios.studies.report import write_report
 from scenarios.studies.simulation import simulate
 from scenarios.studies.sweep import parse_grid, sweep
-from tests.support import scenario, write_track
+from tests.support import study_request, write_track
 
 
 def text_on_page(folder, kind="answer"):
@@ -27,7 +26,13 @@ def text_on_page(folder, kind="answer"):
 
 
 def simulated_in(folder, *overrides, trials=1, **keywords):
-    return simulate(scenario("steps=60", *overrides, **keywords), trials, Workers(1), folder, False)[0]
+    return simulate(study_request(folder, "steps=60", *overrides, trials=trials, **keywords)).summary
+
+
+def swept_in(folder, values, grid, trials):
+    return sweep(
+        study_request(folder, *(f"{key}={value}" for key, value in values.items()), trials=trials), grid
+    ).summary
 
 
 def test_a_run_opens_with_its_own_figures_and_names_no_other_file(tmp_path):
@@ -72,8 +77,8 @@ def test_each_station_has_a_row_with_its_noise(tmp_path):
 
 @pytest.mark.usefixtures("no_figure_files")
 def test_latency_leads_with_what_a_user_holds_and_explains_the_error_that_falls(tmp_path):
-    grid = parse_grid(["link.delay=0.1,3"])._replace(topic=EXPERIMENTS["latency"].grid.topic)
-    (quick, slow), _, _ = sweep({"trigger.y": 0.0005, "link.jitter": 0.4}, grid, 10, Workers(1), tmp_path, False)
+    grid = parse_grid(["link.delay=0.1,3"])._replace(topic=EXPERIMENTS["latency"].topic)
+    (quick, slow) = swept_in(tmp_path, {"trigger.y": 0.0005, "link.jitter": 0.4}, grid, 10)
     assert slow["position_rmse"] < quick["position_rmse"]
     assert (
         f"each moment rises from {quick['position_rmse_now']:.3g} m to {slow['position_rmse_now']:.3g} m"
@@ -84,7 +89,7 @@ def test_latency_leads_with_what_a_user_holds_and_explains_the_error_that_falls(
 
 @pytest.mark.usefixtures("no_figure_files")
 def test_a_sweep_does_not_pass_chance_off_as_a_difference(tmp_path):
-    sweep({"steps": 20}, parse_grid(["trigger.y=0.01,0.02", "seed=1,2"]), 25, Workers(1), tmp_path, False)
+    swept_in(tmp_path, {"steps": 20}, parse_grid(["trigger.y=0.01,0.02", "seed=1,2"]), 25)
     assert text_on_page(tmp_path).endswith("That gap may be chance.")
 
 
@@ -107,7 +112,7 @@ def leading_captions(folder):
 
 def test_two_numeric_keys_give_a_heat_map_of_the_points(tmp_path, figures):
     grid = parse_grid(["trigger.y=0.1,0.001,0.01", "filter.r=10,100,500,2000"])
-    points, _, _ = sweep({"steps": 30}, grid, 3, Workers(1), tmp_path, False)
+    points = swept_in(tmp_path, {"steps": 30}, grid, 3)
     cells = figures["position_rmse_map"].axes[0].images[0].get_array()
     errors = {tuple(point["point"].values()): point["position_rmse"] for point in points}
     assert cells.shape == (4, 3)
@@ -116,7 +121,7 @@ def test_two_numeric_keys_give_a_heat_map_of_the_points(tmp_path, figures):
 
 
 def test_axes_suit_their_values_and_nees_has_its_honest_line(tmp_path, figures):
-    sweep({"steps": 30}, parse_grid(["model.R=1,100,1e6"]), 3, Workers(1), tmp_path, False)
+    swept_in(tmp_path, {"steps": 30}, parse_grid(["model.R=1,100,1e6"]), 3)
     error, traffic, nees = (figures[name].axes[0] for name in ("position_rmse", "wire_bytes", "nees"))
     assert (error.get_xscale(), error.get_yscale(), traffic.get_yscale()) == ("log", "log", "linear")
     assert list(nees.lines[-1].get_ydata()) == [4, 4]
@@ -126,7 +131,7 @@ def test_axes_suit_their_values_and_nees_has_its_honest_line(tmp_path, figures):
 
 def test_a_plot_that_would_be_flat_does_not_lead(tmp_path, figures):
     grid = parse_grid(["filter.q=0,0.1,1,10"])
-    sweep({"steps": 30, "trigger.kind": "always", "filter.name": "clset-kf"}, grid, 3, Workers(1), tmp_path, False)
+    swept_in(tmp_path, {"steps": 30, "trigger.kind": "always", "filter.name": "clset-kf"}, grid, 3)
     assert not any("Bytes on the wire" in caption for caption in leading_captions(tmp_path))
     assert "The traffic stays at" in text_on_page(tmp_path)
     assert figures["nees"].axes[0].get_xscale() == "symlog"
@@ -145,7 +150,7 @@ def test_a_plot_that_would_be_flat_does_not_lead(tmp_path, figures):
     ],
 )
 def test_a_sweeps_headline_gives_its_main_result(tmp_path, figures, varied, words):
-    sweep({"steps": 40}, parse_grid(varied), 25, Workers(1), tmp_path, False)
+    swept_in(tmp_path, {"steps": 40}, parse_grid(varied), 25)
     assert re.search(words, text_on_page(tmp_path) + text_on_page(tmp_path, "caution"))
 
 

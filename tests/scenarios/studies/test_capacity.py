@@ -8,12 +8,11 @@ from types import SimpleNamespace
 import pytest
 
 import scenarios
-from common.settings.files import read_values
 from etvbf.errors import InputError
-from scenarios.engines.workers import Workers
 from scenarios.studies.capacity.curves import CapacityCurves
 from scenarios.studies.capacity.study import measure_capacity
 from scenarios.studies.capacity.tuning import Tuning, coordinate_descent
+from tests.support import study_request
 
 
 def curves_of(errors_by_way):
@@ -43,8 +42,8 @@ def test_tuning_finds_the_minimum_of_a_bowl(optimum):
 
 
 def test_sending_less_carries_more_vehicles(tmp_path):
-    values = read_values("lora", ["steps=40", "sensors=2", "link.packet_time=0.3"])
-    summary, _, _ = measure_capacity(values, 30, 4, Workers(1), tmp_path, overwrite=False)
+    request = study_request(tmp_path, "steps=40", "sensors=2", "link.packet_time=0.3", name="lora", trials=4)
+    summary = measure_capacity(request, 30).summary
     points = {point["way"]: point for point in summary["points"]}
     assert len(points) == 6
     every, at_sensor = points["every sample"], points["the filter on the sensor"]
@@ -58,7 +57,7 @@ def test_sending_less_carries_more_vehicles(tmp_path):
 
 def test_capacity_needs_a_shared_channel(tmp_path):
     with pytest.raises(InputError, match="shared channel"):
-        measure_capacity(read_values("city"), None, None, Workers(1), tmp_path / "out", overwrite=False)
+        measure_capacity(study_request(tmp_path / "out", name="city"), None)
     assert not (tmp_path / "out").exists()
 
 

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from scenarios.engines.workers import Workers
 from scenarios.studies.report import write_report
 from scenarios.studies.simulation import simulate
-from tests.support import scenario
+from tests.support import study_request
 
 
 @pytest.fixture
@@ -23,7 +22,7 @@ def page_in(folder):
 
 def test_the_page_draws_the_trace_and_is_whole_without_its_file(trace, tmp_path):
     out = tmp_path / "out"
-    simulate(scenario("steps=120", f"link.trace={trace}"), 1, Workers(1), out, False)
+    simulate(study_request(out, "steps=120", f"link.trace={trace}"))
     page = page_in(out)
     assert "The trace ping.txt, from its beginning." in page
     assert "7.5% of these were lost" in page
@@ -36,6 +35,6 @@ def test_the_page_draws_the_trace_and_is_whole_without_its_file(trace, tmp_path)
 
 def test_each_vehicle_is_shown_its_own_part_of_the_trace(trace, tmp_path):
     out = tmp_path / "out"
-    simulate(scenario("steps=60", "sensors=2", f"link.up.trace={trace}"), 1, Workers(1), out, False)
+    simulate(study_request(out, "steps=60", "sensors=2", f"link.up.trace={trace}"))
     write_report([out], out, "sensor/2")
     assert "The trace ping.txt (uplink), from 74.2 s into it. It repeats every 120 s." in page_in(out)
