@@ -4,10 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from common.settings.files import Values
 from common.settings.keys import Scenario
 from common.wire.traffic import Traffic
-from scenarios.results.intervals import Interval, Replicates, leave_one_out, metric_interval, replicates_of
+from scenarios.results.intervals import (
+    Interval,
+    Replicates,
+    confidence_interval,
+    leave_one_out,
+    metric_interval,
+    replicates_of,
+)
 from scenarios.results.metrics import METRICS
 from scenarios.results.statistics import Statistics, sum_statistics
 from scenarios.results.summary import json_number, summary_of
@@ -36,6 +45,16 @@ class Point:
 
     def interval(self, name: str) -> Interval:
         return metric_interval(name, self.replicates(name))
+
+    def differs_from(self, other: "Point", name: str) -> bool:
+        """True if the paired 95% interval of the difference excludes zero.
+
+        Positive figures are compared on a log scale, so that one huge trial does not hide a large ratio.
+        """
+        pair = np.array([self.replicates(name), other.replicates(name)])
+        first, second = np.log(pair) if (pair > 0).all() else pair
+        difference = confidence_interval(first - second)
+        return difference.low > 0 or difference.high < 0
 
     def csv_row(self, *further_keys: str) -> dict[str, Any]:
         """The settings, each metric with its interval, the traffic, and these further keys of the summary."""

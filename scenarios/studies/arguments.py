@@ -15,13 +15,14 @@ class ScenarioArguments(NamedTuple):
     track: str | None = None
 
     def with_settings(self, settings: Values) -> "ScenarioArguments":
-        kept = [override for override in self.overrides if override.partition("=")[0].strip() not in settings]
-        return self._replace(overrides=(*kept, *(f"{key}={_as_typed(key, value)}" for key, value in settings.items())))
+        added = [f"{key}={_as_typed(key, value)}" for key, value in settings.items()]
+        return self._replace(overrides=(*self.overrides, *added))
 
     def command(self, name: str = "simulate", trials: int = 1) -> str:
         """The whole command, which can be pasted into a shell."""
         words = ["etvbf", name, self.scenario, *(["--track", self.track] if self.track else [])]
-        words += [word for override in self.overrides for word in ("--set", override)]
+        last_of_each_key = {override.partition("=")[0].strip(): override for override in self.overrides}
+        words += [word for override in last_of_each_key.values() for word in ("--set", override)]
         return " ".join(map(shell_quote, words)) + (f" --trials {trials}" if trials > 1 else "")
 
 

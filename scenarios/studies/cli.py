@@ -108,8 +108,12 @@ def experiment(name: str, error: float | None, **options: Any) -> None:
     --sensors sets the largest fleet that it tries (32).
     """
     if name == "capacity":
-        _run_capacity(error, options)
-        return
+        from scenarios.studies.capacity.study import LORA_DEFAULTS, measure_capacity
+
+        if click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT:
+            options["scenario"] = "lora"
+        request = _request(options, LORA_DEFAULTS if options["scenario"] == "lora" else ())
+        return _print(measure_capacity(request, error), options)
     if error is not None:
         raise click.UsageError("--error is only for the capacity experiment")
     from scenarios.studies import sweep as sweeps
@@ -127,16 +131,7 @@ def experiment(name: str, error: float | None, **options: Any) -> None:
         # The experiment's settings suit only the paper's vehicle, so they are not applied to other scenarios.
         request = _request(options, settings if options["scenario"] == "paper" else ())
         grid = sweeps.parse_grid(varied)._replace(topic=topic)
-    _print(sweeps.sweep(request, grid), options)
-
-
-def _run_capacity(error: float | None, options: dict[str, Any]) -> None:
-    from scenarios.studies.capacity.study import DEFAULT_LARGEST_FLEET, DEFAULT_STEPS, measure_capacity
-
-    if click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT:
-        options["scenario"] = "lora"
-    defaults = (f"steps={DEFAULT_STEPS}", f"sensors={DEFAULT_LARGEST_FLEET}") if options["scenario"] == "lora" else ()
-    _print(measure_capacity(_request(options, defaults), error), options)
+    return _print(sweeps.sweep(request, grid), options)
 
 
 @click.command()

@@ -41,7 +41,6 @@ def simulate(request: StudyRequest) -> StudyResult:
         summary["notes"] = [*request.notes, *first_trial.source.notes(), *link_notes(scenario)]
         summary["hint"] = filter_hint(summary, arguments, scenario)
         summary["warnings"] = warnings_of(summary, point.totals)
+        write_text(folder / "report.html", summary_page(summary, scenario))
     # A run's summary holds its own warnings and notes, so that `etvbf report` shows them in the same way.
-    draw_page = None if trials == 1 else lambda _: summary_page(summary, scenario)
-    result = StudyResult(folder, scenario, summary, PageHeader(), summary_in_words(summary), draw_page)
-    return write_result(request, result)
+    return write_result(request, StudyResult(folder, scenario, summary, PageHeader(), summary_in_words(summary)))

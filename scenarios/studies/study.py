@@ -10,7 +10,7 @@ from common.settings.files import Values, to_toml
 from common.settings.keys import Scenario
 from scenarios.engines.workers import Workers
 from scenarios.progress import show_progress
-from scenarios.results.pages.page import PageHeader
+from scenarios.results.pages.page import PageHeader, PageSection, render_page
 from scenarios.results.points import Point
 from scenarios.results.summary import write_summary
 from scenarios.results.tables import write_csv
@@ -42,7 +42,9 @@ class StudyResult(NamedTuple):
     summary: Any  # a dict, or for a sweep a list of them
     header: PageHeader  # The terminal shows its warnings, answer and cautions too.
     details: Sequence[str] = ()  # blocks of text that follow the answer in a terminal
-    draw_page: Callable[[PageHeader], str] | None = None  # It also writes the figures. None if the page is written.
+    title: str = ""
+    # It draws the figures into the folder that it is given. None if the study has written its own page.
+    draw_sections: Callable[[Path], Sequence[PageSection]] | None = None
     tables: Mapping[str, Iterable[dict[str, Any]]] = {}  # the rows of each CSV file, by its name
 
     def in_words(self) -> list[str]:
@@ -67,7 +69,13 @@ def write_result(request: StudyRequest, result: StudyResult) -> StudyResult:
         write_text(result.folder / "scenario.toml", to_toml(result.scenario))
         for name, rows in result.tables.items():
             write_csv(result.folder / name, rows)
-        if result.draw_page:
-            write_text(result.folder / "report.html", result.draw_page(result.header))
+        if result.draw_sections:
+            from scenarios.results.pages.figures import print_style  # A simulation need not load Matplotlib.
+
+            with print_style():
+                sections = result.draw_sections(result.folder)
+            heading = "Scenario at the first point" if isinstance(result.summary, list) else "Scenario"
+            listing = PageSection(heading, listing=to_toml(result.scenario))
+            write_text(result.folder / "report.html", render_page(result.title, [*sections, listing], result.header))
         write_summary(result.folder, result.summary)  # This comes last, because it marks a sweep as finished.
     return result

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 from common import layout
 from common.settings.files import Values, parse_value, resolve
 from common.settings.rules import SIMULATION
-from common.words import number
 from etvbf.errors import InputError, RunError
 from scenarios.engines.journal import open_journal
 from scenarios.engines.workers import open_pool
 from scenarios.progress import show_progress
-from scenarios.results.pages.sweep import sweep_page
+from scenarios.results.pages.sweep import sweep_sections
 from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
 from scenarios.results.pages.sweep_text import sweep_header
 from scenarios.results.points import Point
@@ -109,21 +108,14 @@ def describe_sweep(points: Sequence[Point], topic: SweepTopic, folder: Path) -> 
         [point.summary for point in points],
         sweep_header(curves, topic),
         [_table(curves, topic)],
-        partial(sweep_page, curves, topic, folder),
+        topic.title,
+        partial(sweep_sections, curves, topic),
         {"sweep.csv": (point.csv_row() for point in points)},
     )
 
 
 def _table(curves: SweepCurves, topic: SweepTopic) -> str:
     metrics = list(dict.fromkeys([*curves.leading_metrics(topic), *curves.distinct_metrics()]))
-    quantities = {name: curves.quantity(name) for name in metrics[:PRINTED_METRICS]}
-    rows = [
-        [value_as_text(result.settings.get(key)) for key in curves.keys]
-        + [number(quantity.in_display_units(result.value(name))) for name, quantity in quantities.items()]
-        for result in curves.results[:PRINTED_ROWS]
-    ]
-    columns = [*curves.keys, *(quantity.title for quantity in quantities.values())]
-    table = layout.table(columns, rows, range(len(curves.keys)))
-    if left_out := len(curves.results) - len(rows):
-        table += f"\n  … and {left_out:,} more in sweep.csv"
-    return table
+    titles, rows = curves.table(metrics[:PRINTED_METRICS], lambda _, value: value_as_text(value))
+    table = layout.table([*curves.keys, *titles], rows[:PRINTED_ROWS], range(len(curves.keys)))
+    return table + (f"\n  … and {len(rows) - PRINTED_ROWS:,} more in sweep.csv" if len(rows) > PRINTED_ROWS else "")

@@ -1,6 +1,7 @@
 """Creates Matplotlib figures for print, in the style that all studies share."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
@@ -12,7 +13,6 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from common.words import number
-from scenarios.results.intervals import Interval
 from scenarios.results.pages.colours import COLOURS
 
 LOG_SCALE_RATIO = 40
@@ -33,8 +33,11 @@ _STYLE: Any = {
     "text.parse_math": False,  # Labels may be users' text.
     "text.usetex": False,
 }
-# Decorates a function that draws and saves figures. Matplotlib's settings are global, so it then restores the caller's.
-print_style = matplotlib.rc_context(_STYLE)
+
+
+def print_style() -> AbstractContextManager[None]:
+    """Figures are drawn and saved in this context. Matplotlib's settings are global, so it restores the caller's."""
+    return matplotlib.rc_context(_STYLE)
 
 
 def new_figure(title: str, x: str, y: str, height: float = 3.8) -> tuple[Figure, Axes]:
@@ -46,26 +49,18 @@ def add_legend_below(figure: Figure, columns: int = 3) -> None:
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False)
 
 
-def plot_with_band(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], index: int, label: str) -> None:
-    """Draws a curve with its confidence band. `index` chooses its colour and line style."""
-    _, low, high = np.array(intervals).T
-    axes.fill_between(x, low, high, color=_plot_curve(axes, x, intervals, index, label), alpha=0.18, linewidth=0)
-
-
-def plot_with_bars(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], index: int, label: str) -> None:
-    """Draws each interval as a bar instead, which stays readable where many wide bands would overlap."""
-    _, low, high = np.array(intervals).T
-    axes.vlines(x, low, high, color=_plot_curve(axes, x, intervals, index, label), alpha=0.6, linewidth=1)
-
-
-def _plot_curve(axes: Axes, x: Sequence[Any], intervals: Sequence[Interval], index: int, label: str) -> str:
-    """Returns the curve's colour."""
+def plot_curve(
+    axes: Axes, x: Sequence[Any], intervals: ArrayLike, index: int, label: str, as_bars: bool = False
+) -> None:
+    """Draws a curve with its confidence band, or bars where bands would overlap. `index` chooses its style."""
+    values, low, high = np.asarray(intervals).T
     colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
-    values = [value for value, _, _ in intervals]
-    axes.plot(
-        x, values, color=colour, linestyle=dashes, marker="o" if len(x) <= 15 else "", markersize=3.5, label=label
-    )
-    return colour
+    marker = "o" if len(x) <= 15 else ""
+    axes.plot(x, values, color=colour, linestyle=dashes, marker=marker, markersize=3.5, label=label)
+    if as_bars:
+        axes.vlines(x, low, high, color=colour, alpha=0.6, linewidth=1)
+    else:
+        axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
 
 
 def plain_number(value: float, position: float) -> str:

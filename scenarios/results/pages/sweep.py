@@ -7,20 +7,18 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from common.settings.files import to_toml
 from common.words import number
 from scenarios.results.pages import labels
 from scenarios.results.pages.figures import (
     add_legend_below,
     new_figure,
     plain_number,
-    plot_with_band,
-    print_style,
+    plot_curve,
     set_log_scale,
     spans_decades,
 )
 from scenarios.results.pages.heat_maps import GridAxis, heat_maps
-from scenarios.results.pages.page import EmbeddedImage, PageHeader, PageSection, PageTable, render_page, save_figure
+from scenarios.results.pages.page import EmbeddedImage, PageSection, PageTable, save_figure
 from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCurves, SweepTopic
 
 METHOD = (
@@ -30,9 +28,8 @@ METHOD = (
 )
 
 
-@print_style
-def sweep_page(curves: SweepCurves, topic: SweepTopic, folder: Path, header: PageHeader) -> str:
-    """Returns the page, and writes its figures for print into `folder`."""
+def sweep_sections(curves: SweepCurves, topic: SweepTopic, folder: Path) -> list[PageSection]:
+    """It also writes the figures for print into `folder`."""
     plots = {metric: _plot(curves, metric, folder) for metric in curves.metrics}
     metrics = curves.leading_metrics(topic)
     if curves.is_best_as_map:
@@ -40,12 +37,10 @@ def sweep_page(curves: SweepCurves, topic: SweepTopic, folder: Path, header: Pag
     else:
         leading = [plots.pop(metric) for metric in metrics]
         more = [*([_heat_map(curves, metrics[0], folder)] if curves.map_keys else []), *plots.values()]
-    sections = [
+    return [
         PageSection("", [topic.note] if topic.note else [], images=leading, more_images=more),
         PageSection("Numbers", [METHOD], [_table(curves)]),
-        PageSection("Scenario at the first point", listing=to_toml(curves.results[0].scenario)),
     ]
-    return render_page(topic.title, sections, header)
 
 
 def _plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
@@ -55,7 +50,7 @@ def _plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     figure, axes = new_figure("", x_title, quantity.title, height=3.5 + 0.2 * len(shown))
     for index, (label, curve) in enumerate(shown.items()):
         intervals = quantity.in_display_units(np.array([result.interval(metric) for result in curve]))
-        plot_with_band(axes, [curves.x(result) for result in curve], intervals, index, label)
+        plot_curve(axes, [curves.x(result) for result in curve], intervals, index, label)
     values = [quantity.in_display_units(result.value(metric)) for curve in shown.values() for result in curve]
     caption = quantity.meaning
     if metric == "nees" and (honest := curves.honest_nees):
@@ -112,11 +107,6 @@ def _grid_axis(curves: SweepCurves, key: str) -> GridAxis:
 
 
 def _table(curves: SweepCurves) -> PageTable:
-    quantities = {name: curves.quantity(name) for name in (*curves.distinct_metrics(), "baseline_wire_bytes", "saving")}
     columns = [labels.key_quantity(key)._replace(unit="").title for key in curves.keys]
-    rows = [
-        [labels.value_in_words(key, result.settings.get(key)) for key in curves.keys]
-        + [number(quantity.in_display_units(result.value(name))) for name, quantity in quantities.items()]
-        for result in curves.results
-    ]
-    return PageTable(columns + [quantity.title for quantity in quantities.values()], rows, range(len(columns)))
+    titles, rows = curves.table([*curves.distinct_metrics(), "baseline_wire_bytes", "saving"], labels.value_in_words)
+    return PageTable(columns + titles, rows, range(len(columns)))

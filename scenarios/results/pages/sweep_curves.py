@@ -3,11 +3,12 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from common.words import number
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.pages import labels
@@ -160,6 +161,15 @@ class SweepCurves:
 
     def quantity(self, metric: str) -> Quantity:
         return labels.metric_quantity(metric, self.has_own_units)
+
+    def table(self, metrics: Sequence[str], key_cell: Callable[[str, Any], str]) -> tuple[list[str], list[list[str]]]:
+        """The titles of the metrics, and for each point a row of the varied keys and then the metrics."""
+        quantities = {name: self.quantity(name) for name in metrics}
+        return [quantity.title for quantity in quantities.values()], [
+            [key_cell(key, result.settings.get(key)) for key in self.keys]
+            + [number(quantity.in_display_units(result.value(name))) for name, quantity in quantities.items()]
+            for result in self.results
+        ]
 
     def format_value(self, result: Point, metric: str) -> str:
         return self.quantity(metric).format_value(result.value(metric))

@@ -2,10 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from common.words import number
-from scenarios.results.intervals import confidence_interval
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.setup import describe_setup
@@ -58,7 +55,8 @@ def _describe_main_curve(curves: SweepCurves, metric: str) -> str:
     words = f"{subject} {_describe_change(curves, metric)} as the {key_words} goes from {start} to {end}."
     for extreme, superlative in zip(_extremes(curves.main, metric), ("lowest", "highest"), strict=True):
         if all(
-            _differ(extreme, point, metric) and spread([extreme, point], metric) > NOTICEABLE for point in (first, last)
+            extreme.differs_from(point, metric) and spread([extreme, point], metric) > NOTICEABLE
+            for point in (first, last)
         ):
             value, before, after = (curves.format_value(point, metric) for point in (extreme, first, last))
             words = (
@@ -79,7 +77,7 @@ def _describe_change(curves: SweepCurves, metric: str) -> str:
         return f"stays at {before}"
     if before == after:
         return f"starts and ends at {before}"
-    if not _differ(first, last, metric):  # It may be chance, so no direction is claimed.
+    if not first.differs_from(last, metric):  # It may be chance, so no direction is claimed.
         return f"goes from {before} to {after}"
     return f"{'rises' if last.value(metric) > first.value(metric) else 'falls'} from {before} to {after}"
 
@@ -107,7 +105,7 @@ def _describe_range(curves: SweepCurves, points: Sequence[Point], metric: str, w
         return f"{subject} {low} in every case."
     if len(points) > 2:
         low, high = f"lowest, {low},", f"highest, {high},"
-    caveat = "" if _differ(lowest, highest, metric) else " That gap may be chance."
+    caveat = "" if lowest.differs_from(highest, metric) else " That gap may be chance."
     where_low, where_high = (_settings_of(point, without) for point in (lowest, highest))
     joint = ". It is" if len(points) > 2 else ", and"
     return f"{subject} {low} with {where_low}{joint} {high} with {where_high}.{caveat}"
@@ -122,17 +120,6 @@ def _settings_of(point: Point, without: str = "") -> str:
 
 def _extremes(points: Sequence[Point], metric: str) -> tuple[Point, Point]:
     return min(points, key=lambda point: point.value(metric)), max(points, key=lambda point: point.value(metric))
-
-
-def _differ(a: Point, b: Point, metric: str) -> bool:
-    """True if the paired 95% interval of the difference excludes zero.
-
-    Positive figures are compared on a log scale, so that one huge trial does not make a large ratio look like chance.
-    """
-    pair = np.array([a.replicates(metric), b.replicates(metric)])
-    first, second = np.log(pair) if (pair > 0).all() else pair
-    difference = confidence_interval(first - second)
-    return difference.low > 0 or difference.high < 0
 
 
 def sweep_cautions(curves: SweepCurves) -> Iterator[str]:

@@ -5,12 +5,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from msgspec.structs import replace
 
-from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.words import number
-from scenarios.results.pages.figures import add_legend_below, new_figure, plot_with_bars, print_style, set_log_scale
+from scenarios.results.pages.figures import add_legend_below, new_figure, plot_curve, set_log_scale
 from scenarios.results.pages.labels import metric_quantity
-from scenarios.results.pages.page import PageHeader, PageSection, PageTable, render_page, save_figure
+from scenarios.results.pages.page import PageHeader, PageSection, PageTable, save_figure
 from scenarios.results.pages.setup import describe_setup
 from scenarios.results.words import NO_TRUTH
 from scenarios.studies.capacity.curves import CapacityCurves
@@ -39,16 +38,13 @@ def capacity_header(curves: CapacityCurves, scenario: Scenario) -> PageHeader:
     return PageHeader(curves.answer(), {name: setup[name] for name in ("Run on", "Link")}, cautions=cautions)
 
 
-@print_style
-def capacity_page(curves: CapacityCurves, scenario: Scenario, folder: Path, header: PageHeader) -> str:
+def capacity_sections(curves: CapacityCurves, folder: Path) -> list[PageSection]:
     caption = "A bar is a 95% confidence interval, and the grey line is the error limit, which --error sets."
-    sections = [
+    return [
         PageSection("", [curves.how_to_repeat()], images=[save_figure(_figure(curves), caption, folder, "capacity")]),
         PageSection(curves.table_caption(), [METHOD], [PageTable(*curves.table(), text_columns=(0, 1))]),
         PageSection("The tuned settings", ["sweep.csv has every figure of these runs."], [_details(curves)]),
-        PageSection("Scenario", listing=to_toml(scenario)),
     ]
-    return render_page("How many vehicles a channel carries", sections, header)
 
 
 def _figure(curves: CapacityCurves) -> Figure:
@@ -58,7 +54,9 @@ def _figure(curves: CapacityCurves) -> Figure:
     for index, (way, points) in enumerate(curves.points.items()):
         intervals = [point.interval(JUDGED_BY) for point in points]
         shift = 1.02 ** (index - (len(curves.points) - 1) / 2)  # so that the bars of one fleet do not hide each other
-        plot_with_bars(axes, [size * shift for size in curves.fleet_sizes[: len(points)]], intervals, index, way)
+        plot_curve(
+            axes, [size * shift for size in curves.fleet_sizes[: len(points)]], intervals, index, way, as_bars=True
+        )
         errors += [interval.value for interval in intervals if interval.value > 0]
     axes.axhline(curves.limit, color="grey", linewidth=1)
     axes.set_ylim(min(errors) / 1.5, max(errors) * 1.5)

@@ -6,8 +6,7 @@ from functools import partial
 from common import layout
 from common.logs.writing import FORMAT
 from common.settings.description import RunDescription
-from common.settings.files import Values, resolve
-from common.settings.keys import Scenario
+from common.settings.files import resolve
 from common.settings.link import can_lose, is_shared
 from common.settings.rules import CAPACITY
 from etvbf.errors import InputError
@@ -16,12 +15,13 @@ from scenarios.engines.workers import open_pool
 from scenarios.progress import show_progress
 from scenarios.studies import ways
 from scenarios.studies.capacity.curves import CapacityCurves
-from scenarios.studies.capacity.page import capacity_header, capacity_page
+from scenarios.studies.capacity.page import capacity_header, capacity_sections
 from scenarios.studies.capacity.tuning import Tuning, error_of, point_for, tune
 from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
 WAYS = (ways.ALWAYS, ways.PERIODIC, ways.PAPER, ways.NO_FEEDBACK, ways.AT_SENSOR, ways.ACKNOWLEDGED)
-DEFAULT_LIMIT, DEFAULT_LARGEST_FLEET, DEFAULT_STEPS = 25.0, 32, 200
+DEFAULT_LIMIT, DEFAULT_LARGEST_FLEET = 25.0, 32
+LORA_DEFAULTS = ("steps=200", f"sensors={DEFAULT_LARGEST_FLEET}")  # in place of that scenario's own
 # Trials are run until they add up to this many vehicles, for tuning and for the figures that are reported.
 VEHICLES_FOR_TUNING, VEHICLES_FOR_RESULTS, FEWEST_TRIALS = 8, 32, 4
 FIRST_MAX_SILENCE = 16
@@ -31,8 +31,10 @@ HOPELESS_RATIO = 8  # A way whose error is this many times the limit is not trie
 @show_progress("measuring the capacity")
 def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
     """The scenario's `sensors` is the largest fleet."""
-    values = {"sensors": DEFAULT_LARGEST_FLEET} | request.values
-    scenario = _check_scenario(values)
+    scenario = resolve({"sensors": DEFAULT_LARGEST_FLEET} | request.values, CAPACITY)
+    Trial(scenario, 0)  # It raises on bad input, before any folder is made.
+    if not is_shared(scenario.link):
+        raise InputError("link.sharing: capacity needs a shared channel with a link.bitrate, as the scenario lora has")
     unit = " m" if RunDescription(scenario).subject.is_in_metres else ""
     folder = request.open_folder("capacity")
     curves = CapacityCurves({}, _fleet_sizes(scenario.sensors), limit or DEFAULT_LIMIT, unit)
@@ -53,18 +55,11 @@ def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
         summary,
         capacity_header(curves, scenario),
         [table, layout.paragraph(curves.how_to_repeat())],
-        partial(capacity_page, curves, scenario, folder),
+        "How many vehicles a channel carries",
+        partial(capacity_sections, curves),
         {"sweep.csv": ({"way": point.summary["way"]} | point.csv_row() for point in points)},
     )
     return write_result(request, result)
-
-
-def _check_scenario(values: Values) -> Scenario:
-    scenario = resolve(values, CAPACITY)
-    Trial(scenario, 0)
-    if not is_shared(scenario.link):
-        raise InputError("link.sharing: capacity needs a shared channel with a link.bitrate, as the scenario lora has")
-    return scenario
 
 
 def _fleet_sizes(largest: int) -> list[int]:

@@ -1,6 +1,5 @@
 """Lays out a comparison: its page, its figure for print, and its table for a terminal."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,22 +7,13 @@ from bokeh.models import ColumnDataSource, HoverTool, PrintfTickFormatter
 from matplotlib.figure import Figure
 
 from common import layout
-from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.words import number
 from scenarios.results.pages.charts import HOW_TO_ZOOM, xy_chart
 from scenarios.results.pages.colours import COLOURS
-from scenarios.results.pages.figures import DASHES, add_legend_below, new_figure, print_style, set_log_scale
+from scenarios.results.pages.figures import DASHES, add_legend_below, new_figure, set_log_scale
 from scenarios.results.pages.labels import metric_quantity
-from scenarios.results.pages.page import (
-    Chart,
-    ColouredText,
-    PageHeader,
-    PageSection,
-    PageTable,
-    render_page,
-    save_figure,
-)
+from scenarios.results.pages.page import Chart, ColouredText, PageHeader, PageSection, PageTable, save_figure
 from scenarios.results.pages.setup import describe_setup
 from scenarios.studies.compare.advice import Advice, format_percent, format_price
 from scenarios.studies.compare.evaluation import Candidate
@@ -34,7 +24,11 @@ TERMS = (
     "fixes. The filter runs at the estimator, unless a way says that it is on the sensor. Feedback is the estimator "
     "telling the sensor what it expects."
 )
-TRADE_OFF = "These are the cheapest settings tried for other errors. To tune for such an error, pass it to --error."
+TRADE_OFF = (
+    "These are the cheapest settings tried for other errors; compare.csv has them all. To tune for such an error, pass "
+    "it to --error. Rows with fewer trials are rougher, and may differ from the others by chance."
+)
+BASELINES = (("every sample", "black"), ("compact baseline", "white"))  # their labels and the fills of their markers
 SMALLEST_SHOWN = 1e-3  # A logarithmic axis has no zero.
 
 
@@ -55,24 +49,17 @@ def compare_header(advice: Advice, scenario: Scenario) -> PageHeader:
     return PageHeader(advice.answer(), setup, highlights, advice.cautions(), advice.warnings())
 
 
-@print_style
-def compare_page(advice: Advice, scenario: Scenario, folder: Path, header: PageHeader) -> str:
+def compare_sections(advice: Advice, folder: Path) -> list[PageSection]:
     caption = f"Each dot is one setting; lower and further left is better. Bytes are modelled. {HOW_TO_ZOOM}"
     save_figure(_figure(advice), "", folder, "error_against_bytes")
-    trials = {candidate.summary["trials"] for candidate in advice.search.candidates if candidate.is_random}
-    trade_off = [TRADE_OFF]
-    if len(trials) > 1:
-        trade_off.append("Rows with fewer trials are rougher, and may differ from the others by chance.")
-    sections = [
+    return [
         PageSection("", charts=[Chart(_chart(advice), TITLE, caption, is_wide=True)]),
         PageSection("How to use it", ["Give both nodes recommended.toml, beside this page.", advice.how_to_repeat()]),
         PageSection("Uncertainty", advice.uncertainty()),
         PageSection("Other ways of sending", [*advice.alternatives(), TERMS]),
-        PageSection("Other error limits", trade_off, tables=[_table(advice, advice.trade_off())]),
+        PageSection("Other error limits", [TRADE_OFF], tables=[_table(advice, advice.trade_off())]),
         PageSection("The best of each way", [advice.baseline()], [_table(advice, advice.best_of_each_family())]),
-        PageSection("Scenario", ["compare.csv holds every setting that was tried."], listing=to_toml(scenario)),
     ]
-    return render_page("etvbf compare", sections, header)
 
 
 def terminal_table(advice: Advice) -> str:
@@ -119,9 +106,7 @@ def _pareto_fronts(advice: Advice) -> dict[str, list[Candidate]]:
 
 
 def _coordinates(candidates: list[Candidate]) -> tuple[list[float], list[float]]:
-    return [candidate.megabytes_a_month for candidate in candidates], [
-        max(candidate.error, SMALLEST_SHOWN) for candidate in candidates
-    ]
+    return [each.megabytes_a_month for each in candidates], [max(each.error, SMALLEST_SHOWN) for each in candidates]
 
 
 def _axis_titles(advice: Advice) -> tuple[str, str]:
@@ -141,11 +126,6 @@ def _error_range(advice: Advice) -> tuple[float, float]:
     return max(low, high / 1000) / 1.3, max(4 * advice.limit, 1.5 * high)
 
 
-def _baselines(advice: Advice) -> Iterator[tuple[str, Candidate, str]]:
-    """The label, the candidate and the marker's fill colour of each way that sends every sample."""
-    return zip(("every sample", "compact baseline"), advice.every_sample, ("black", "white"), strict=False)
-
-
 def _chart(advice: Advice) -> Any:
     """The zoomable chart for the page."""
     scales: dict[str, Any] = {"y_axis_type": "log", "y_range": _error_range(advice)}
@@ -157,7 +137,7 @@ def _chart(advice: Advice) -> Any:
         style = {"source": source, "color": COLOURS[index % len(COLOURS)], "legend_label": family}
         chart.line("x", "y", line_width=2, line_dash="solid" if index < len(COLOURS) else "dotted", **style)
         dots.append(chart.scatter("x", "y", size=5, **style))
-    for name, candidate, fill in _baselines(advice):
+    for (name, fill), candidate in zip(BASELINES, advice.every_sample, strict=False):
         chart.scatter(
             *_coordinates([candidate]), marker="square", size=9, color="black", fill_color=fill, legend_label=name
         )
@@ -183,7 +163,7 @@ def _figure(advice: Advice) -> Figure:
     for index, (family, candidates) in enumerate(_pareto_fronts(advice).items()):
         style = {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
         axes.plot(*_coordinates(candidates), marker="o", markersize=3, label=family, **style)
-    for name, candidate, fill in _baselines(advice):
+    for (name, fill), candidate in zip(BASELINES, advice.every_sample, strict=False):
         axes.plot(*_coordinates([candidate]), "s", color="black", markerfacecolor=fill, label=name)
     axes.axhline(advice.limit, color="black", linewidth=0.8, label=f"limit, {advice.with_unit(advice.limit)}")
     axes.plot(

@@ -13,7 +13,7 @@ from common import layout
 from common.folders import write_text, writing
 from common.logs.writing import FORMAT
 from common.settings.description import RunDescription
-from common.settings.files import Values, resolve, to_toml
+from common.settings.files import resolve, to_toml
 from common.settings.keys import Scenario
 from common.settings.link import can_lose, has_limited_capacity, is_shared
 from common.settings.rules import COMPARE
@@ -27,10 +27,11 @@ from scenarios.results.reference_track import reference_track_of
 from scenarios.studies import ways
 from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.compare.advice import Advice, default_limit
-from scenarios.studies.compare.evaluation import Candidate, CandidateEvaluator, DataPlan, TrialCounts, make_candidate
-from scenarios.studies.compare.page import compare_header, compare_page, terminal_table
+from scenarios.studies.compare.evaluation import CandidateEvaluator, DataPlan, TrialCounts, make_candidate
+from scenarios.studies.compare.page import compare_header, compare_sections, terminal_table
 from scenarios.studies.compare.search import WaySearch
 from scenarios.studies.study import StudyRequest, StudyResult, write_result
+from sensor_node.sources.base import Source
 
 DAYS_A_MONTH = 30
 PAUSE_SECONDS, PAUSE_STEPS = 300, 10  # A gap in a track that exceeds both does not count as running time.
@@ -51,9 +52,10 @@ class CompareOptions(Section, frozen=True):
 
 @show_progress("comparing ways of sending")
 def run_comparison(request: StudyRequest, options: CompareOptions) -> StudyResult:
-    scenario = _check_scenario(request.values)
+    scenario = resolve(request.values, COMPARE)
+    source = Trial(scenario, 0).source  # It raises on bad input, before any folder is made.
     folder = request.open_folder("compare")
-    advice = _advise(request, scenario, options)
+    advice = _advise(request, scenario, source, options)
     candidates = advice.search.candidates
     for candidate in (*candidates, advice.on_other_transport):
         candidate.summary |= {"shown_saving": advice.saving_of(candidate), "command": request.command_for(candidate)}
@@ -72,19 +74,18 @@ def run_comparison(request: StudyRequest, options: CompareOptions) -> StudyResul
             layout.paragraph(f"{advice.how_to_repeat()} Give both nodes the recommended scenario, or run it: `{run}`"),
             layout.notes(advice.main_remarks()),
         ],
-        partial(compare_page, advice, scenario, folder),
+        "etvbf compare",
+        partial(compare_sections, advice),
         {"compare.csv": ({"family": each.way.family} | each.csv_row(*EXTRA_COLUMNS) for each in candidates)},
     )
     return write_result(request, result)
 
 
-def _advise(request: StudyRequest, scenario: Scenario, options: CompareOptions) -> Advice:
-    values = request.values
-    first_trial = Trial(scenario, 0)
-    steps = first_trial.source.last_step or 1
+def _advise(request: StudyRequest, scenario: Scenario, source: Source, options: CompareOptions) -> Advice:
+    values, steps = request.values, source.last_step or 1
     in_metres = RunDescription(scenario).subject.is_in_metres
     counts = TrialCounts.for_scenario(scenario, steps, request.trials)
-    runs_a_month = DAYS_A_MONTH * options.hours * 3600 / _running_seconds(scenario, steps, first_trial.source.period)
+    runs_a_month = DAYS_A_MONTH * options.hours * 3600 / _running_seconds(scenario, steps, source.period)
     data_plan = DataPlan(options.uplink, runs_a_month, options.price)
 
     scale, period = ways.scale_and_period(scenario)
@@ -100,7 +101,9 @@ def _advise(request: StudyRequest, scenario: Scenario, options: CompareOptions) 
         limit = options.error or default_limit(reference)
         search.run(limit)
         best, _ = search.best_and_runner_up(limit)
-        on_other_transport = _evaluate_on_other_transport(best, evaluator)
+        other = {"link.transport": "udp" if scenario.link.transport == "tcp" else "tcp"}
+        on_other_transport = make_candidate(values, best.way.with_keys(other), best.width)
+        evaluator.evaluate([on_other_transport], best.summary["trials"] if best.is_random else 1)
     unit = " m" if in_metres else ""
     return Advice(search, limit, bool(options.error), on_other_transport, data_plan, options.hours, unit)
 
@@ -143,13 +146,6 @@ def _summary_of(advice: Advice) -> dict[str, Any]:
     }
 
 
-def _check_scenario(values: Values) -> Scenario:
-    """Raises on bad input, before any folder is made."""
-    scenario = resolve(values, COMPARE)
-    Trial(scenario, 0)
-    return scenario
-
-
 def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
     """How long one run lasts, not counting the long pauses of a track."""
     if scenario.track.file is None:
@@ -158,13 +154,6 @@ def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
     gaps = np.diff(sampled[sampled <= steps], prepend=0)
     is_pause = gaps > max(PAUSE_SECONDS / period, PAUSE_STEPS)
     return period * float(np.where(is_pause, 1, gaps).sum())
-
-
-def _evaluate_on_other_transport(best: Candidate, evaluator: CandidateEvaluator) -> Candidate:
-    other = {"link.transport": "udp" if best.scenario.link.transport == "tcp" else "tcp"}
-    candidate = make_candidate(evaluator.values, best.way.with_keys(other), best.width)
-    evaluator.evaluate([candidate], best.summary["trials"] if best.is_random else 1)
-    return candidate
 
 
 def _write_smoothed(path: Path, scenario: Scenario, steps: int) -> None:

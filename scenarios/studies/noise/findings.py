@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from common.words import counted, number
 from etvbf.arrays import Matrix
-from scenarios.results.intervals import confidence_interval
 from scenarios.results.points import Point
 from scenarios.studies.noise.grid import BEST, ETVBF, FIXED, IMM, TRUE_Q, TRUE_R, WIDE_BANK, filter_of, size_of
 
@@ -23,38 +23,26 @@ class NoiseResults:
     """Each matrix has a row for each true R, and a column for each true Q."""
 
     def __init__(self, points: Sequence[Point]) -> None:
-        by_filter: dict[str, list[Point]] = defaultdict(list)
+        self.points: dict[str, list[Point]] = defaultdict(list)  # by the name of the filter
         for point in points:
-            by_filter[filter_of(point.settings)].append(point)
-        self.points = by_filter
-        shape = (len(TRUE_R), len(TRUE_Q))
-        self.Q, self.R = (
-            np.reshape([p.settings[key] for p in by_filter[BEST]], shape) for key in ("model.Q", "model.R")
-        )
-        self.settings = by_filter[ETVBF][0].scenario.filter
-        self.wider_bank = by_filter[WIDE_BANK][0].scenario.filter.q_bank
-        self._replicates = {
-            name: np.reshape([point.replicates(METRIC) for point in own], (*shape, -1))
-            for name, own in by_filter.items()
-        }
-        self.send_rates = {
-            name: np.reshape([p.value("send_rate") for p in own], shape) for name, own in by_filter.items()
-        }
+            self.points[filter_of(point.settings)].append(point)
+        self.Q, self.R = (_as_grid([p.settings[key] for p in self.points[BEST]]) for key in ("model.Q", "model.R"))
+        self.settings = self.points[ETVBF][0].scenario.filter
+        self.wider_bank = self.points[WIDE_BANK][0].scenario.filter.q_bank
 
-    def error(self, name: str) -> Matrix:
-        return self._replicates[name][..., 0]
+    def values(self, name: str, metric: str = METRIC) -> Matrix:
+        return _as_grid([point.value(metric) for point in self.points[name]])
 
     def ratio(self, name: str, other: str = BEST) -> Matrix:
-        return self.error(name) / self.error(other)
+        return self.values(name) / self.values(other)
 
     def beats(self, name: str, other: str) -> Cells:
         return self.ratio(name, other) <= 1 - CLEAR_MARGIN
 
     def may_be_chance(self, name: str, other: str) -> Cells:
         """The cells in which the paired 95% interval of the two filters' ratio includes 1, or is not known."""
-        log_ratios = np.log(self._replicates[name] / self._replicates[other])
-        _, low, high = np.moveaxis(np.apply_along_axis(confidence_interval, -1, log_ratios), -1, 0)
-        return np.asarray(~((low > 0) | (high < 0)))
+        pairs = zip(self.points[name], self.points[other], strict=True)
+        return _as_grid([not first.differs_from(second, METRIC) for first, second in pairs])
 
     def diverges(self, name: str) -> Cells:
         return self.ratio(name) >= DIVERGED
@@ -70,6 +58,10 @@ class NoiseResults:
         """The smallest box around the cells, such as "the true Q is 6 or less and R is 500 or more"."""
         limits = [words for name, grid in (("Q", self.Q), ("R", self.R)) if (words := _limits(name, grid, cells))]
         return f"the true {' and '.join(limits)}" if limits else ""
+
+
+def _as_grid(values: Sequence[float]) -> NDArray[Any]:
+    return np.reshape(values, (len(TRUE_R), len(TRUE_Q)))
 
 
 def _limits(name: str, grid: Matrix, cells: Cells) -> str:

@@ -8,13 +8,10 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from common import layout
-from common.settings.files import to_toml
-from common.settings.keys import Scenario
 from common.words import number
 from scenarios.results.pages import labels
-from scenarios.results.pages.figures import print_style
 from scenarios.results.pages.heat_maps import GridAxis, heat_maps
-from scenarios.results.pages.page import EmbeddedImage, PageHeader, PageSection, PageTable, render_page, save_figure
+from scenarios.results.pages.page import EmbeddedImage, PageHeader, PageSection, PageTable, save_figure
 from scenarios.results.pages.sweep_text import few_trials_caution, sweep_setup
 from scenarios.results.points import Point
 from scenarios.studies.noise.findings import CLEAR_MARGIN, DIVERGED, METRIC, NoiseResults, main_findings, remedies
@@ -44,21 +41,19 @@ def describe_noise(request: StudyRequest, points: Sequence[Point], folder: Path)
         [point.summary for point in points],
         PageHeader(main_findings(results), sweep_setup(points), cautions=cautions),
         [*map(layout.paragraph, advice), f"{TABLE_TITLE}:\n{layout.table(*_table(results))}"],
-        partial(_page, results, scenario, folder),
+        "Where ETVBF wins",
+        partial(_sections, results),
         {"sweep.csv": (point.csv_row("error_ratio") for point in points)},
     )
 
 
-@print_style
-def _page(results: NoiseResults, scenario: Scenario, folder: Path, header: PageHeader) -> str:
-    sections = [
+def _sections(results: NoiseResults, folder: Path) -> list[PageSection]:
+    return [
         PageSection(
             "", remedies(results), images=_images(results, results.points[BEST][0].summary["own_model"], folder)
         ),
         PageSection(TABLE_TITLE, [METHOD], [PageTable(*_table(results))]),
-        PageSection("Scenario at the first point", listing=to_toml(scenario)),
     ]
-    return render_page("Where ETVBF wins", sections, header)
 
 
 def _images(results: NoiseResults, own_model: bool, folder: Path) -> list[EmbeddedImage]:
@@ -70,7 +65,7 @@ def _images(results: NoiseResults, own_model: bool, folder: Path) -> list[Embedd
     against_clset = heat_maps(
         {"": results.ratio(ETVBF, FIXED)}, x, y, "ETVBF ÷ CLSET-KF", LogNorm(2 / 3, 3 / 2), "RdBu_r"
     )
-    best = heat_maps({"": results.error(BEST)}, x, y, error.title)
+    best = heat_maps({"": results.values(BEST)}, x, y, error.title)
     return [
         save_figure(ratios, "Each filter's error. 1 is as good as knowing the noise.", folder, "noise"),
         save_figure(
@@ -89,8 +84,8 @@ def _table(results: NoiseResults) -> tuple[list[str], list[list[str]]]:
     at_guesses = f"At Q = {number(results.Q[nominal])}, R = {number(results.R[nominal])}"
     rows = []
     for name in COMPARED:
-        ratios = results.ratio(name)
+        ratios, sent = results.ratio(name), results.values(name, "send_rate").mean()
         figures = [f"{value:.2f}" for value in (ratios[nominal], np.median(ratios))]
         diverged = f"{results.diverges(name).sum()} of {ratios.size}"
-        rows.append([name, *figures, number(ratios.max()), diverged, f"{results.send_rates[name].mean():.0%}"])
+        rows.append([name, *figures, number(ratios.max()), diverged, f"{sent:.0%}"])
     return (["Filter", at_guesses, "Median", "Worst", "Diverged", "Samples sent"], rows)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scenarios.results.intervals import Replicates, confidence_interval
 from scenarios.results.pages import labels
 from scenarios.results.pages.colours import COLOURS
-from scenarios.results.pages.figures import add_legend_below, new_figure, plot_with_band, set_log_scale
+from scenarios.results.pages.figures import add_legend_below, new_figure, plot_curve, set_log_scale
 from scenarios.studies.paper.runs import (
     ITERATING,
     KNOWN_NOISE,
@@ -47,7 +47,7 @@ def _plot(
     rows: list[dict[str, object]] = []
     for curve in curves:
         intervals = [confidence_interval(value) for value in curve.y]
-        plot_with_band(axes, curve.x, intervals, curve.style, curve.label)
+        plot_curve(axes, curve.x, intervals, curve.style, curve.label)
         rows += [{"curve": curve.label, "x": float(x), **i._asdict()} for x, i in zip(curve.x, intervals, strict=True)]
     if log_x:
         set_log_scale(axes, "x")

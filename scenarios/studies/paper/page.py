@@ -5,16 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from scenarios.results.pages import labels
-from scenarios.results.pages.figures import print_style
 from scenarios.results.pages.page import (
     ColouredText,
     PageHeader,
     PageSection,
     PageTable,
-    render_page,
     save_figure,
 )
 from scenarios.results.pages.setup import describe_setup
@@ -72,23 +69,18 @@ def paper_header(judgements: Sequence[Judgement], scenario: Scenario, trials: in
     )
 
 
-@print_style
-def paper_page(
-    results: PaperResults, judgements: Sequence[Judgement], scenario: Scenario, folder: Path, header: PageHeader
-) -> str:
+def paper_sections(results: PaperResults, judgements: Sequence[Judgement], folder: Path) -> list[PageSection]:
     """Also writes each figure, for print and as CSV."""
     images = []
     for plot in paper_figures(results):
         images.append(save_figure(plot.figure, plot.caption, folder, plot.name))
         write_csv(folder / "figures" / f"{plot.name}.csv", plot.rows)
     bands = "A band is the 95% interval of its curve alone. The verdicts use the narrower intervals of differences."
-    sections = [
+    return [
         PageSection("Terms", tables=[PageTable(["Term", "Meaning"], list(TERMS.items()), text_columns=(0, 1))]),
         PageSection("Claims", [METHOD], [_claims(judgements)]),
         PageSection("Figures", [f"{bands} Each figure is also in figures/, for print."], images=images),
-        PageSection("Scenario", listing=to_toml(scenario)),
     ]
-    return render_page(TITLE, sections, header)
 
 
 def marked_verdict(judgement: Judgement) -> str:

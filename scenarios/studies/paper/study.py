@@ -7,7 +7,7 @@ from common.logs.writing import FORMAT
 from etvbf.errors import InputError
 from scenarios.progress import show_progress
 from scenarios.studies.paper.claims import Judgement, judge_all
-from scenarios.studies.paper.page import marked_verdict, paper_header, paper_page
+from scenarios.studies.paper.page import TITLE, marked_verdict, paper_header, paper_sections
 from scenarios.studies.paper.runs import FilterSetup, run_experiments, scenario_at
 from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
@@ -27,8 +27,8 @@ def reproduce(request: StudyRequest, quick: bool) -> StudyResult:
     claims = [judgement._asdict() | _margin_columns(judgement) for judgement in judgements]
     summary = {"format": FORMAT, "warnings": header.warnings, "trials": trials, "quick": quick, "claims": claims}
     verdicts = "\n".join(layout.paragraph(j.claim, f"{layout.INDENT}{marked_verdict(j):<21}") for j in judgements)
-    draw_page = partial(paper_page, results, judgements, scenario, folder)
-    result = StudyResult(folder, scenario, summary, header, [verdicts], draw_page, {"claims.csv": claims})
+    draw = partial(paper_sections, results, judgements)
+    result = StudyResult(folder, scenario, summary, header, [verdicts], TITLE, draw, {"claims.csv": claims})
     return write_result(request, result)
 
 
