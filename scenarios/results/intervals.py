@@ -28,8 +28,14 @@ class Interval(NamedTuple):
 def leave_one_out(batches: Sequence[Statistics]) -> Statistics:
     """Turns each statistic into an array: its total over all batches, and then its total without each batch."""
     keys = dict.fromkeys(key for batch in batches for key in batch if not key.endswith(".histogram"))
-    parts = {key: np.array([batch.get(key, 0) for batch in batches], dtype=float) for key in keys}
-    return {key: np.concatenate([[part.sum(axis=0)], part.sum(axis=0) - part]) for key, part in parts.items()}
+    left_out = {}
+    for key in keys:
+        parts = np.array([batch.get(key, 0) for batch in batches], dtype=float)
+        # Subtracting a batch from the total would lose all the others to rounding, if that batch had diverged.
+        before, after = np.zeros((2, len(parts) + 1, *parts.shape[1:]))
+        before[1:], after[:-1] = parts.cumsum(axis=0), parts[::-1].cumsum(axis=0)[::-1]
+        left_out[key] = np.concatenate([before[-1:], before[:-1] + after[1:]])
+    return left_out
 
 
 def replicates_of(name: str, stats: Statistics) -> Replicates:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from scenarios.results.intervals import Replicates, confidence_interval
+from scenarios.results.intervals import Replicates, metric_interval
 from scenarios.results.pages import labels
 from scenarios.results.pages.colours import COLOURS
 from scenarios.results.pages.figures import add_legend_below, new_figure, plot_curve, set_log_scale
@@ -31,6 +31,7 @@ class Curve(NamedTuple):
     x: Sequence[float]
     y: Sequence[Replicates]
     style: int  # chooses the colour and the line style
+    metric: str = "rmse"  # whose bounds the band keeps to
 
 
 class PaperFigure(NamedTuple):
@@ -46,7 +47,7 @@ def _plot(
     figure, axes = new_figure("", x_label, y_label, height=4.2)
     rows: list[dict[str, object]] = []
     for curve in curves:
-        intervals = [confidence_interval(value) for value in curve.y]
+        intervals = [metric_interval(curve.metric, value) for value in curve.y]
         plot_curve(axes, curve.x, intervals, curve.style, curve.label)
         rows += [{"curve": curve.label, "x": float(x), **i._asdict()} for x, i in zip(curve.x, intervals, strict=True)]
     if log_x:
@@ -70,7 +71,10 @@ def paper_figures(results: PaperResults) -> Iterator[PaperFigure]:
     )
     yield _send_intervals(results)
     steps = {name: results.by_step("iterations", FilterSetup(name, SPARSE_Y)).T for name in ITERATING}
-    curves = [Curve(_label(name), range(1, len(y) + 1), list(y), FILTERS.index(name)) for name, y in steps.items()]
+    curves = [
+        Curve(_label(name), range(1, len(y) + 1), list(y), FILTERS.index(name), "iterations")
+        for name, y in steps.items()
+    ]
     yield _plot("iterations", "Mean iterations at each step, at y = 0.0005.", "Step", "Mean iterations", curves)
     yield from _rmse_and_send_rate(
         results,
@@ -93,12 +97,16 @@ def _rmse_and_send_rate(
     fixed_settings: str,
 ) -> Iterator[PaperFigure]:
     def curve(metric: str, name: str) -> Curve:
-        return Curve(_label(name), xs, [results.metric(metric, point(name, x)) for x in xs], FILTERS.index(name))
+        return Curve(
+            _label(name), xs, [results.metric(metric, point(name, x)) for x in xs], FILTERS.index(name), metric
+        )
 
     errors = [curve("rmse", name) for name in FILTERS]
     yield _plot(f"rmse_by_{key}", f"RMSE against {key}, at {fixed_settings}.", x_label, RMSE, errors, log_x=key == "y")
     rates = [curve("send_rate", name) for name in TRIGGERED]
-    rates += [Curve(f"{c.label}, square root", xs, [np.sqrt(y) for y in c.y], 3 + i) for i, c in enumerate(rates)]
+    rates += [
+        Curve(f"{c.label}, square root", xs, [np.sqrt(y) for y in c.y], 3 + i, c.metric) for i, c in enumerate(rates)
+    ]
     caption = f"Share of steps sent against {key}, at {fixed_settings}. The paper defines its rate as the square root."
     yield _plot(f"rate_by_{key}", caption, x_label, "Share of steps sent (0 to 1)", rates, log_x=key == "y")
 

@@ -35,3 +35,5 @@ def test_the_quick_run_writes_every_figure_and_judges_every_documented_claim(tmp
     assert all(claim["margin"] == pytest.approx(claim["higher"] - claim["lower"]) for claim in claims)
     for suffix in ("png", "pdf", "csv"):
         assert len(list(tmp_path.glob(f"figures/*.{suffix}"))) == 9
+    assert all(float(row["low"]) >= 0 for file in tmp_path.glob("figures/rmse*.csv") for row in rows(file))
+    assert all(float(row["high"]) <= 1 for file in tmp_path.glob("figures/rate*.csv") for row in rows(file))
