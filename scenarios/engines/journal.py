@@ -16,6 +16,7 @@ from common.folders import results_folder, writing
 from common.logs.writing import FORMAT
 from common.settings.keys import Scenario
 from common.system import try_lock
+from common.words import counted
 from etvbf.errors import InputError
 from scenarios.engines.provenance import input_digests
 from scenarios.results.statistics import Statistics
@@ -100,7 +101,7 @@ def _resume(header: JournalHeader, out: Path | None) -> Journal | None:
         if changed := ", ".join(journal.changed_inputs):
             log.info("starting the sweep in %s again, because these have changed: %s", folder, changed)
         else:
-            log.info("resuming the sweep in %s, with %d batches done", folder, len(journal.done))
+            log.info("resuming the sweep in %s, with %s done", folder, counted(len(journal.done), "batch", "batches"))
         return journal
     return None
 

@@ -94,7 +94,7 @@ class WorkerPool(NamedTuple):
                 executor = self.compiled_executor if task.is_compiled else self.virtual_time_executor
                 pending[executor.submit(run_task, [scenarios[point] for point in task.points], task, by_step)] = task
         total = sum(task.trial_count for task in pending.values())
-        with show_progress(activity, total, "trials") as progress:
+        with show_progress(activity, total, "trial" if total == 1 else "trials") as progress:
             for future in _as_completed(list(pending)):
                 task = pending.pop(future)
                 for point, stats in zip(task.points, future.result(), strict=True):

@@ -43,7 +43,8 @@ class Quantity(NamedTuple):
         return self.with_unit(number(scaled))
 
     def with_unit(self, digits: str) -> str:
-        return digits + ("%" if self.unit == "%" else f" {self.unit}".rstrip())
+        is_one = digits == "1" and self.unit in ("steps", "messages", "samples", "bytes")
+        return digits + ("%" if self.unit == "%" else f" {self.unit[:-1] if is_one else self.unit}".rstrip())
 
 
 class Metric(NamedTuple):

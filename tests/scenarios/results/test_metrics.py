@@ -4,6 +4,7 @@ import pytest
 
 import scenarios
 from scenarios.results.metrics import METRICS, Metric
+from scenarios.results.pages import labels
 from tests.support import ROOT, rows
 
 
@@ -29,3 +30,8 @@ def test_one_new_row_reaches_the_summary_the_table_and_the_plots(tmp_path, monke
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Silences (%)" in page
     assert "<figcaption>Samples held back." in page
+
+
+def test_one_of_a_thing_is_singular():
+    assert [labels.value_in_words("trigger.every", value) for value in (1, 2)] == ["1 step", "2 steps"]
+    assert labels.value_in_words("link.delay", 1) == "1 s"

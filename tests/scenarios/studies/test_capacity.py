@@ -68,3 +68,8 @@ def test_compare_sees_the_delay_of_a_queue():
     every_sample, choice = summary["points"][0], summary["recommended"]
     assert every_sample["judged_error"] == every_sample["position_rmse_now"] > 2 * choice["judged_error"]
     assert choice["send_rate"] < 0.5
+
+
+def test_one_vehicle_is_singular():
+    curves = curves_of({"a": [1], "b": [30]})._replace(fleet_sizes=[1])
+    assert curves.answer()[0].endswith("carries at least 1 vehicle with a.")
