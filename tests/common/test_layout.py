@@ -26,3 +26,14 @@ def test_a_wide_table_wraps_its_headings_and_aligns_its_numbers():
         "  a         1.5        10",
         "  bb         12         9",
     ]
+
+
+def test_a_command_is_never_broken():
+    command = "etvbf simulate 'a  long path/with `ticks`/and spaces.toml' --set filter.name=imm"
+    lines = layout.warnings([f"Try this: `{command}`. Or else run `etvbf compare` with --set link.loss=0.02."])
+    assert lines.splitlines() == [
+        "Warning: Try this:",
+        f"           {command}",
+        "         Or else run `etvbf compare`",
+        "         with --set link.loss=0.02.",
+    ]
