@@ -18,6 +18,7 @@ from common.settings.files import read_values, resolve
 from common.settings.models import build_model
 from estimator_node import Filter
 from scenarios.engines import compiled
+from scenarios.engines.arrays import trial_arrays
 from scenarios.engines.workers import Workers, evaluate
 
 TRIALS, PYTHON_TRIALS, ROUNDS = 500, 10, 15
@@ -41,7 +42,7 @@ def in_the_loop(name: str) -> Timed:
 
 
 def from_python() -> float:
-    sent = compiled.compile_scenario(PAPER).run(DRAWS)[:PYTHON_TRIALS, :, compiled.SENT].tolist()
+    sent = trial_arrays(PAPER, range(PYTHON_TRIALS)).sent.tolist()
     filters = [Filter(F=MODEL.F, H=MODEL.H, x0=x0, P0=MODEL.P0) for x0 in DRAWS.first_guesses[:PYTHON_TRIALS]]
     measurements = [list(trial) for trial in DRAWS.z[:PYTHON_TRIALS]]
 

@@ -15,6 +15,7 @@ from etvbf.limits import MAX_MAGNITUDE, MAX_STATES
 
 Vector: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
 Matrix: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
+Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool]]
 Numbers = TypeVar("Numbers", float, Vector)
 
 

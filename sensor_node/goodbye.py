@@ -7,6 +7,11 @@ SHORTEST_WAIT_SECONDS = 3.0
 WAIT_IN_RETRIES = 20
 
 
+def bye_wait(step_seconds: float) -> float:
+    """The time from the last step to the bye, which should follow the last measurement."""
+    return min(step_seconds / 4, 0.25)
+
+
 class Goodbye:
     """`retry_seconds` is how long an answer may take."""
 

@@ -17,7 +17,7 @@ from common.wire.messages import (
     Pong,
     Session,
 )
-from sensor_node.backoff import Backoff
+from sensor_node.backoff import LONGEST_WAIT_SECONDS, Backoff
 
 PING_SECONDS = 0.5
 REFUSED_SECONDS = 0.5
@@ -26,6 +26,11 @@ FAST_LINK_STEPS = 1 / 8  # A link is fast if its round trip takes less than this
 REMEMBERED_PINGS = 20_000
 # In mid-run, the sensor goes back to pings after this many unanswered hellos, since a hello costs as much as ten pings.
 HELLOS_PER_PONG = 2
+FEWEST_TRIES = 30  # within a greeting's timeout, so that it gets through a lossy link
+
+
+def greeting_backoff(step_seconds: float, timeout: float) -> Backoff:
+    return Backoff(min(max(LONGEST_WAIT_SECONDS, step_seconds), timeout / FEWEST_TRIES))
 
 
 class Handshake:
@@ -52,6 +57,11 @@ class Handshake:
     def retry_seconds(self) -> float:
         """How long an answer may take."""
         return max(PROCESSING_SECONDS, ROUND_TRIP_MARGIN * max(self.round_trips, default=0.0))
+
+    @property
+    def start_wait(self) -> float:
+        """The time from the welcome to the first step, in which the first references can come back."""
+        return ROUND_TRIP_MARGIN * max(self.round_trips) + PROCESSING_SECONDS
 
     def next_message(self, now: float) -> Message:
         if self._knows_round_trip() and not self._needs_pong():

@@ -16,9 +16,9 @@ from common.settings.keys import Scenario
 from common.wire import messages
 from common.wire.messages import Message, PeerError, Session, decode, encode
 from etvbf.text import printable
-from sensor_node.backoff import LONGEST_WAIT_SECONDS, Backoff, RetryBudget
-from sensor_node.goodbye import Goodbye
-from sensor_node.handshake import Handshake
+from sensor_node.backoff import RetryBudget
+from sensor_node.goodbye import Goodbye, bye_wait
+from sensor_node.handshake import Handshake, greeting_backoff
 from sensor_node.schedule import StepSchedule
 from sensor_node.sender import Decision, Sender
 from sensor_node.session import resume_session, unsupported_settings
@@ -40,7 +40,6 @@ from sensor_node.states import (
 HOLD_SECONDS, HOLD_RETRIES = 5.0, 5
 # A gap this long is a pause. To leave and greet again then probably costs less than keeping the session alive.
 PAUSE_STEPS, PAUSE_SECONDS = 120, 30.0
-FEWEST_FIRST_TRIES = 30  # within the timeout of the first greeting, so that it gets through a lossy link
 
 
 class StepRecord(Struct, frozen=True, gc=False):
@@ -199,8 +198,7 @@ class Sensor:
     # Greeting.
 
     def _new_handshake(self, now: float, give_up: float = math.inf, round_trips: Sequence[float] = ()) -> Handshake:
-        longest_wait = max(LONGEST_WAIT_SECONDS, self.session.step_seconds)
-        backoff = Backoff(longest_wait if self.step else min(longest_wait, self._timeout / FEWEST_FIRST_TRIES))
+        backoff = greeting_backoff(self.session.step_seconds, math.inf if self.step else self._timeout)
         if self._sender.have_receipts_stopped():  # Many messages in a row are lost already.
             backoff.skip_to_longest_wait()
         return Handshake(self._offer, self.session.step_seconds, backoff, now, give_up, round_trips)
@@ -281,11 +279,10 @@ class Sensor:
         if is_first:
             self.waiting_pings = self._handshake.pings_before_first_pong
             # A station starts when the others do. Any other sensor waits for its first references to come back.
-            round_trip = max(self._handshake.round_trips)
             if seconds_to_first is None:
-                wait = messages.ROUND_TRIP_MARGIN * round_trip + messages.PROCESSING_SECONDS
-            else:
-                wait = seconds_to_first - round_trip / 2  # The welcome took half a round trip to arrive.
+                wait = self._handshake.start_wait
+            else:  # The welcome took half a round trip to arrive.
+                wait = seconds_to_first - max(self._handshake.round_trips) / 2
             if self.step == 0 and wait >= 0:
                 self._send(messages.Start(wait))
             self._schedule.start(now + wait)
@@ -307,8 +304,7 @@ class Sensor:
             self._may_resume = True
         is_over = self._is_past_last_step()
         if is_over or (self._gap and self._is_long_gap()):
-            # The bye waits a quarter of a step, or 0.25 s if that is less, so that it follows the last measurement.
-            self._leave(now + min(self.session.step_seconds / 4, 0.25), is_pause=not is_over)
+            self._leave(now + bye_wait(self.session.step_seconds), is_pause=not is_over)
 
     def _take_step(self, now: float) -> bool:
         """Returns True if the step had a message to send."""

@@ -21,9 +21,12 @@ class LinearProjection:
         self._matrices: list[Matrix] = [np.array(model.H)]  # H F^j, by j
 
     def __call__(self, x: Vector, steps: int) -> list[float]:
+        return self.matrix(steps).dot(x).tolist()  # type: ignore[no-any-return]
+
+    def matrix(self, steps: int) -> Matrix:
         while len(self._matrices) <= steps:
             self._matrices.append(self._matrices[-1] @ self._F)
-        return self._matrices[steps].dot(x).tolist()  # type: ignore[no-any-return]
+        return self._matrices[steps]
 
 
 class _SentState(NamedTuple):

@@ -140,7 +140,10 @@ _INTEGER_WIDTHS = ((127, 1), (255, 1), (65_535, 2), (2**32 - 1, 4))
 
 def extra_bytes(number: Any) -> Any:
     """How many bytes msgpack takes for a whole number, beyond one. It also takes an array of numbers."""
-    return sum(wider * (number > below) for below, wider in _INTEGER_WIDTHS)
+    extra = 0
+    for below, wider in _INTEGER_WIDTHS:  # The compiled loop calls this too, and cannot take a generator.
+        extra = extra + wider * (number > below)
+    return extra
 
 
 def extra_bytes_up_to(last: int) -> int:

@@ -13,7 +13,7 @@ from msgspec import Struct
 
 from common.wire.messages import Bye, Measurement, NoFix, PeerError, Session
 from estimator_node.evidence.bursts import BurstPredictor, silence_probability
-from estimator_node.evidence.gaps import Gap, is_outage, loss_probability_in, unheard_steps
+from estimator_node.evidence.gaps import Gap, loss_probability_in, served_in, unheard_steps
 from estimator_node.evidence.sequences import SequenceWindow
 
 
@@ -159,9 +159,6 @@ class DeliveryHistory:
 
     def _served_between(self, before: ReceivedMessage, after: ReceivedMessage) -> ServedCounts:
         gap = before.gap_before(after)
-        if is_outage(gap, self._max_silence):
-            return ServedCounts()
         # After a no-fix, a lost message may have reported more steps with no sample. Only sure samples are counted.
-        may_lack_samples = not before.has_fix and (gap.lost or after is self._bye)
-        samples = gap.lost if self._sends_all or may_lack_samples else max(gap.steps - after.missed, gap.lost)
-        return ServedCounts(gap.steps, samples, gap.lost)
+        may_lack_samples = not before.has_fix and (gap.lost > 0 or after is self._bye)
+        return ServedCounts(*served_in(gap, self._max_silence, self._sends_all or may_lack_samples, after.missed))

@@ -16,11 +16,10 @@ from common.wire.totals import SessionTotals
 from estimator_node.evidence.reader import EvidenceReader
 from estimator_node.fusion.target import Target
 from estimator_node.sessions.peer import Outbox, Peer
+from estimator_node.sessions.timeouts import Timeouts
 from estimator_node.sessions.traffic import SessionTraffic
 
-LINGER_SECONDS = 2.0  # A session stays at least this long after its last step.
 RECONNECT_SECONDS = 30.0  # A session whose connection is gone waits at most this long for another.
-SHORTEST_TIMEOUT_SECONDS = 10.0
 
 
 class SessionState(enum.Enum):
@@ -64,12 +63,7 @@ class SessionHandler:
         self.unheard_steps = 0
         self._outbox = outbox
         self._extra_bytes = 0  # in the measurements received, as `Baseline.extra_bytes_in` counts them
-
-        session = self.session
-        self._longest_silence = session.max_silence * session.step_seconds
-        timeout_steps = max(drop_after, 2 * (session.max_silence + 1))  # at least two forced sends
-        self._timeout = max(timeout_steps * session.step_seconds, SHORTEST_TIMEOUT_SECONDS)
-        self._linger = max(LINGER_SECONDS, 3 * session.lookahead * min(session.step_seconds, 1.0))
+        self._timeouts = Timeouts.of(self.session, drop_after)
 
     @property
     def has_said_bye(self) -> bool:
@@ -79,11 +73,11 @@ class SessionHandler:
     def expiry(self) -> float:
         """The time at which the session ends, unless another message arrives."""
         if self.reader.last_closed_step < self.reader.last_step:
-            is_disconnected = self.state is DISCONNECTED
-            return self.last_received_at + (min(self._timeout, RECONNECT_SECONDS) if is_disconnected else self._timeout)
+            wait = self._timeouts.in_run
+            return self.last_received_at + (min(wait, RECONNECT_SECONDS) if self.state is DISCONNECTED else wait)
         if self.peer is None:
             return self.last_received_at
-        return self.last_received_at + self._linger + (0.0 if self.has_said_bye else self._longest_silence)
+        return self.last_received_at + (self._timeouts.after_bye if self.has_said_bye else self._timeouts.before_bye)
 
     def ending(self, without_bye: str) -> str:
         """Returns the log's word for how the session ends: "paused" or "finished" after a bye, else `without_bye`."""

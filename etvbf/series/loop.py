@@ -22,7 +22,7 @@ from etvbf.native.arrays import fetch
 from etvbf.native.callback import Callback
 from etvbf.native.compiler import compile_kernel, kernel
 from etvbf.native.records import Packed, overwrite, pack
-from etvbf.series.sensor import LoopSensor, build_loop_sensor, observe
+from etvbf.series.sensor import LAST_SENT, LoopSensor, build_loop_sensor, observe
 from etvbf.triggers.base import SurpriseTrigger
 from etvbf.triggers.running import RunningTrigger
 
@@ -83,7 +83,8 @@ def _make_loop(kernels: StepKernels, record: Callable[..., None]) -> Callable[..
         for series in range(len(z)):
             overwrite(state, initial_states[series])
             for i in range(len(sensors)):
-                sensors[i].silent_steps, sensors[i].has_sent = sensors[i].initial_silent_steps, False
+                sensors[i].silent_steps = sensors[i].initial_silent_steps
+                sensors[i].has_reference = sensors[i].reference_kind != LAST_SENT
             for k in range(z.shape[1]):
                 workspace.series, workspace.k = series, k
                 workspace.x_previous, workspace.P_previous = state.x, state.P

@@ -33,7 +33,7 @@ class LoopSensor:
     initial_silent_steps: int  # the value of `silent_steps` at the start of a series
     reference_kind: int  # PREDICTED, LAST_SENT or ZERO
     reference: Vector  # what the trigger compares the sample with
-    has_sent: bool = False  # in this series
+    has_reference: bool  # Without one it must send.
     callback: float = 0.0  # the address of the callback that runs its trigger in Python, or 0
     silent_steps: int = 0  # the steps since its last send
     was_forced: bool = False  # whether it sent in the last step although its trigger did not fire
@@ -59,6 +59,8 @@ def build_loop_sensor(trigger: RunningTrigger, first_column: int, size: int, m: 
         initial_silent_steps=initial_silent_steps,
         reference_kind=_REFERENCE_KINDS[trigger.reference],
         reference=np.zeros(m),
+        has_reference=trigger.reference != "last-sent",
+        silent_steps=initial_silent_steps,
     )
 
 
@@ -76,7 +78,7 @@ def observe(
 
     A trigger with no callback fires if eᵀ Y e exceeds `threshold`, where e is the sample minus the reference.
     """
-    lacks_reference = sensor.reference_kind == LAST_SENT and not sensor.has_sent
+    lacks_reference = not sensor.has_reference
     if sensor.reference_kind == PREDICTED or lacks_reference:
         sensor.reference = geometry.expected
     reference = sensor.reference
@@ -112,7 +114,7 @@ def observe(
         sensor.silent_steps = 0
         sensor.was_forced = not fires and sensor.unsent_kind == SILENCE
         if sensor.reference_kind == LAST_SENT:
-            sensor.reference, sensor.has_sent = z, True
+            sensor.reference, sensor.has_reference = z, True
     else:
         evidence.kind = sensor.unsent_kind
         evidence.value = reference

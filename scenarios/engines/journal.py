@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from common.folders import results_folder, writing
 from common.logs.writing import FORMAT
@@ -19,7 +20,7 @@ from common.system import try_lock
 from common.words import counted
 from etvbf.errors import InputError
 from scenarios.engines.provenance import input_digests
-from scenarios.results.statistics import Statistics
+from scenarios.results.statistics import BY_STEP, Statistics
 
 log = logging.getLogger("etvbf")
 
@@ -63,15 +64,15 @@ class Journal:
                 self._file.write(msgspec.json.encode(header) + b"\n")
         try:
             self.done: dict[tuple[int, int], Statistics] = {
-                (point, batch): stats for point, batch, stats in map(json.loads, lines[1:])
+                (point, batch): _with_arrays(stats) for point, batch, stats in map(json.loads, lines[1:])
             }
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, AttributeError):
             self._file.close()
             raise InputError(f"{self._path} is damaged; start again with --overwrite") from None
 
     def add(self, point: int, batch: int, stats: Statistics) -> None:
         with writing(self._path):
-            self._file.write(json.dumps([point, batch, stats]).encode() + b"\n")
+            self._file.write(json.dumps([point, batch, stats], default=np.ndarray.tolist).encode() + b"\n")
 
     def close(self) -> None:
         self._file.close()
@@ -112,6 +113,10 @@ def _holds_unfinished(folder: Path, header: JournalHeader) -> bool:
     with (folder / NAME).open("rb") as file:
         earlier = _parse_header(file.readline())
     return earlier is not None and header.is_same_sweep(earlier)
+
+
+def _with_arrays(stats: Statistics) -> Statistics:
+    return {key: np.array(value) if key.startswith(BY_STEP) else value for key, value in stats.items()}
 
 
 def _parse_header(line: bytes) -> JournalHeader | None:

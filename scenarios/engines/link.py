@@ -1,8 +1,10 @@
 """One sensor's link: the loss, delay, jitter and duplication that each of its messages meets, from seeded draws."""
 
 import bisect
+import itertools
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from common.settings.link import Impairment, impairments
 from common.settings.seeds import Stream, generator, uniform_numbers
 from common.wire.messages import Bye, Hello, Measurement, NoFix, PeerError, Start, decode
 from common.wire.traffic import transport_for
+from etvbf.arrays import Matrix
 from scenarios.engines.medium import Transmitter
 from scenarios.traces.reading import LinkTrace, read_trace
 from scenarios.traces.replay import trace_start
@@ -43,11 +46,36 @@ class TraceReplay:
         return float(self._trace.delays[bisect.bisect_right(self._trace.times, time) - 1])
 
 
-def _draws(seed: int, trial: int, stream: Stream) -> Iterator[list[float]]:
-    """Two uniform and two Gaussian numbers for each message."""
+def _draws(
+    seed: int, trial: int, stream: Stream, loss: float, burst: float
+) -> Iterator[tuple[bool, float, float, float]]:
+    """For each message: whether `loss` takes it, a uniform number for its copy, and two Gaussian ones for jitter.
+
+    Every message takes the same draws, whatever the settings, so that the points of a sweep share them.
+    """
     rng = generator(seed, trial, stream)
+    probability, (after_loss, after_delivery) = loss, loss_probabilities(loss, burst)
     while True:
-        yield from np.hstack([rng.random((64, 2)), rng.standard_normal((64, 2))]).tolist()
+        columns = rng.random((64, 2)).T.tolist() + rng.standard_normal((64, 2)).T.tolist()
+        for loss_draw, copy_draw, jitter_draw, second_jitter_draw in zip(*columns, strict=True):
+            is_lost = loss_draw < probability
+            probability = after_loss if is_lost else after_delivery
+            yield is_lost, copy_draw, jitter_draw, second_jitter_draw
+
+
+def model_time_at(seconds: float) -> float:
+    """Adds a microsecond to a time since the first step.
+
+    Rounding then cannot put a step just before an outage that starts on that step.
+    """
+    return seconds + 1e-6
+
+
+def is_in_outage(outages: Sequence[tuple[float, float]] | Matrix, model_time: float) -> bool:
+    for start, length in outages:  # noqa: SIM110 The compiled loop calls this too, and cannot take a generator.
+        if start <= model_time < start + length:
+            return True
+    return False
 
 
 def loss_probabilities(loss: float, burst: float) -> tuple[float, float]:
@@ -64,12 +92,13 @@ def loss_probabilities(loss: float, burst: float) -> tuple[float, float]:
 class Direction:
     """One direction of a link. Its `delays` methods give the delay of each copy of the next message that arrives."""
 
-    def __init__(self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int) -> None:
+    def __init__(
+        self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int = 0
+    ) -> None:
         self.impairment = impairment
         self.is_perfect, self.takes_airtime = impairment.is_perfect, impairment.takes_airtime
         self.transmitter = Transmitter(impairment.queue)  # On a shared channel, `Channel.attach` replaces this.
         self._header_bytes = default_header_bytes if impairment.header_bytes is None else impairment.header_bytes
-        self._draws = _draws(seed, trial, Stream.UPLINK if is_up else Stream.DOWNLINK)
         self._depends_on_time = bool(impairment.outages or impairment.stalls or impairment.delay_changes)
         self._trace = TraceReplay(read_trace(impairment.trace), trial) if impairment.trace else None
         self._chain = None
@@ -79,8 +108,8 @@ class Direction:
 
         # Total loss is treated as an outage of the whole run, so that the greeting before the run gets through.
         self._loses_all = impairment.loss == 1
-        self._loss_probability = 0.0 if self._loses_all else impairment.loss
-        self._after_loss, self._after_delivery = loss_probabilities(self._loss_probability, impairment.burst)
+        stream = Stream.UPLINK if is_up else Stream.DOWNLINK
+        self._draws = _draws(seed, trial, stream, 0.0 if self._loses_all else impairment.loss, impairment.burst)
 
     def airtime(self, payload: bytes) -> float:
         bitrate = self.impairment.bitrate or math.inf
@@ -96,7 +125,7 @@ class Direction:
         impairment = self.impairment
         delay, jitter, is_lost = impairment.delay, impairment.jitter, self._loses_all
         if self._depends_on_time:
-            is_lost |= any(start <= model_time < start + length for start, length in impairment.outages)
+            is_lost |= is_in_outage(impairment.outages, model_time)
             delay, jitter = self._delay_and_jitter_at(model_time)
         if self._chain:
             is_lost |= self._chain.is_next_lost()
@@ -105,12 +134,17 @@ class Direction:
             is_lost |= math.isnan(delay)
         return self._draw_delays(delay, jitter, is_lost)
 
+    def losses_in_run(self) -> Iterator[bool]:
+        """Whether each message in turn is lost, apart from outages and a trace. It takes the place of `delays_at`."""
+        if self._loses_all or not (self.impairment.loss or self._chain):
+            return itertools.repeat(self._loses_all)
+        if chain := self._chain:
+            return (chain.is_next_lost() | draws[0] for draws in self._draws)
+        return map(operator.itemgetter(0), self._draws)
+
     def _draw_delays(self, delay: float, jitter: float, is_lost: bool) -> list[float]:
         """Adds what is random in `loss`, `jitter` and `duplicate`."""
-        # Every message takes the same draws, whatever the settings, so that the points of a sweep share them.
-        loss_draw, copy_draw, jitter_draw, second_jitter_draw = next(self._draws)
-        is_lost_by_chance = loss_draw < self._loss_probability
-        self._loss_probability = self._after_loss if is_lost_by_chance else self._after_delivery
+        is_lost_by_chance, copy_draw, jitter_draw, second_jitter_draw = next(self._draws)
         if is_lost or is_lost_by_chance:
             return []
         first = delay + jitter * jitter_draw
@@ -157,11 +191,8 @@ class Link:
         self._takes_airtime = up.takes_airtime or down.takes_airtime
 
     def model_time(self, now: float) -> float:
-        """The seconds since the first step.
-
-        A microsecond is added, so that rounding cannot put a step just before an outage that starts on that step.
-        """
-        return (now - self.first_step_at) * self.speed + 1e-6
+        """The seconds since the first step."""
+        return model_time_at((now - self.first_step_at) * self.speed)
 
     def observe(self, payload: bytes, now: float) -> None:
         """Looks at a message from the sensor."""

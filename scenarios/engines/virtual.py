@@ -41,6 +41,11 @@ FIRST_GREETING_SECONDS = 24_000  # 6,000 tries at the longest backoff, enough fo
 Record = Callable[[StepRecord], None]
 
 
+def first_greeting_timeout(scenario: Scenario) -> float:
+    longest_delays = sum(direction.delay + direction.jitter for direction in impairments(scenario.link))
+    return FIRST_GREETING_SECONDS + 20 * longest_delays + scenario.estimator.gather
+
+
 class VirtualConnection(Peer):
     """The estimator's peer, with the sensor's own byte counts for the same connection."""
 
@@ -56,8 +61,7 @@ class SensorNode:
 
     def __init__(self, setup: SensorSetup, record: Record, index: int, now: float) -> None:
         scenario = setup.scenario
-        longest_delays = sum(direction.delay + direction.jitter for direction in impairments(scenario.link))
-        timeout = FIRST_GREETING_SECONDS + 20 * longest_delays + scenario.estimator.gather
+        timeout = first_greeting_timeout(scenario)
         start = now + (0.0 if setup.session.station else start_delay(scenario, setup.source.period, setup.number))
         self.sensor = Sensor(
             scenario, setup.source, setup.session, record, trial=setup.number, timeout=timeout, now=start
@@ -252,11 +256,14 @@ def run_to_folder(trial: Trial, folder: Path) -> None:
 def run_fleet_in_memory(scenario: Scenario, trial: int) -> tuple[list[SessionLog], LinkLog]:
     """Returns a log for each vehicle, and the channel's."""
     setup = Trial(scenario, trial)
-    memory = MemoryRecorder(setup.targets, [sensor.session for sensor in setup.sensors])
-    run = VirtualRun(setup, [sensor.record for sensor in memory.sensors.values()], memory)
+    return run_recorded(setup, MemoryRecorder(setup.targets, [sensor.session for sensor in setup.sensors]))
+
+
+def run_recorded(trial: Trial, memory: MemoryRecorder) -> tuple[list[SessionLog], LinkLog]:
+    run = VirtualRun(trial, [sensor.record for sensor in memory.sensors.values()], memory)
     logs = memory.logs(run.finish())
     for log in logs:
-        log.scenario = scenario
+        log.scenario = trial.scenario
     return logs, run.link_log()
 
 
@@ -266,6 +273,6 @@ def run_in_memory(scenario: Scenario, trial: int) -> SessionLog:
     return logs[0]
 
 
-def trial_statistics(scenario: Scenario, trial: int) -> Statistics:
+def trial_statistics(scenario: Scenario, trial: int, by_step: bool = False) -> Statistics:
     logs, link_log = run_fleet_in_memory(scenario, trial)
-    return fleet_statistics([score(log) for log in logs], logs[0].session.period, [link_log])
+    return fleet_statistics([score(log, by_step) for log in logs], logs[0].session.period, [link_log])

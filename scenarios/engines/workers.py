@@ -57,7 +57,9 @@ class BatchTask(NamedTuple):
 def run_task(scenarios: list[Scenario], task: BatchTask, by_step: bool) -> list[Statistics]:
     if task.is_compiled:
         return compiled.tally_trials(scenarios, task.trials, by_step)
-    return [sum_statistics(trial_statistics(scenario, trial) for trial in task.trials) for scenario in scenarios]
+    return [
+        sum_statistics(trial_statistics(scenario, trial, by_step) for trial in task.trials) for scenario in scenarios
+    ]
 
 
 def evaluate(
@@ -65,7 +67,7 @@ def evaluate(
 ) -> list[list[Statistics]]:
     """Returns the statistics of each batch of each scenario. Trial i has the same random numbers in all scenarios.
 
-    `by_step` adds sums for each step, in the compiled loop only.
+    `by_step` adds sums for each step, from which a summary gets its `by_step`.
     """
     with open_pool(scenarios, trials, workers) as pool:
         return pool.evaluate(scenarios, trials, by_step=by_step)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.logs.reading import SessionLog
-from etvbf.arrays import Matrix
+from etvbf.arrays import Vector
 from etvbf.filters.base import MEASUREMENT
 from scenarios.results.statistics import Statistics
 
@@ -28,16 +28,13 @@ def age_statistics(log: SessionLog) -> Statistics:
 
     # Each arrival is the newest until the next one, or until the end of its stretch of consecutive steps.
     stretch_ends = samples.time[np.append(np.diff(samples.step) > 1, True)]
-    stretch_end = stretch_ends[stretch_ends.searchsorted(newest_taken)]
-    durations = (np.minimum(np.append(arrivals[1:], np.inf), stretch_end) - arrivals).clip(0)
+    return age_of_arrivals(
+        arrivals, newest_taken, stretch_ends[stretch_ends.searchsorted(newest_taken)], log.session.speed
+    )
+
+
+def age_of_arrivals(arrivals: Vector, newest_taken: Vector, ends: Vector, speed: float = 1.0) -> Statistics:
+    """For each arrival in turn: its time, when the newest sample by then was taken, and when its stretch ends."""
+    durations = (np.minimum(np.append(arrivals[1:], np.inf), ends) - arrivals).clip(0)
     integral = durations @ (arrivals - newest_taken + durations / 2)
-    speed = log.session.speed
     return {"age.sum": float(integral) * speed**2, "age.count": float(durations.sum()) * speed}
-
-
-def age_without_delay(sent: Matrix, period: float) -> Statistics:
-    """The same statistics on a perfect link. `sent` says, by trial and step, whether a measurement was sent."""
-    steps = np.arange(sent.shape[1] - 1)  # The time after the last step is left out.
-    newest = np.maximum.accumulate(np.where(sent[:, :-1] > 0, steps, -1), axis=1)
-    ages = (steps - newest + 0.5)[newest >= 0]  # the mean over each period
-    return {"age.sum": float(ages.sum()) * period**2, "age.count": ages.size * period}

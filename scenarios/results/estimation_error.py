@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from common.logs.reading import SessionLog
 from common.settings.description import Subject
-from common.wire.messages import GRACE
+from common.wire.messages import GRACE, Session
 from etvbf.arrays import Matrix, Vector
 from scenarios.results.histogram import histogram_of
 from scenarios.results.reference_track import reference_track_of
-from scenarios.results.statistics import Statistics, sum_and_count
+from scenarios.results.statistics import Statistics, sum_and_count, sums_by_step
 
 
-def error_statistics(log: SessionLog) -> Statistics:
+def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     samples, estimates = log.samples, log.estimates
     subject, H = log.subject, np.array(log.session.H)
     if subject.output == "none":
@@ -31,15 +31,22 @@ def error_statistics(log: SessionLog) -> Statistics:
     stats |= position_statistics(squared_distances, estimates.accuracy[estimate_rows], can_check_coverage)
     stats |= _unspoiled_statistics(squared_distances[~is_spoiled[sample_rows]])
     stats["accuracy.histogram"] = histogram_of(estimates.accuracy)  # This includes the steps that have no sample.
-    stats |= sum_and_count("rmse", np.square(errors).mean(axis=1))
+    squared_errors = np.square(errors).mean(axis=1)
+    stats |= sum_and_count("rmse", squared_errors)
     stats |= sum_and_count("raw_rmse", _squared_norms(samples.z - outputs_of(H, samples.truth)))
     has_nees = ~np.isnan(errors).any(axis=1) & log.has_full_rows
-    stats |= sum_and_count("nees", _nees(errors[has_nees], estimates.P[estimate_rows[has_nees]]))
+    nees = np.full(len(errors), math.nan)
+    nees[has_nees] = _nees(errors[has_nees], estimates.P[estimate_rows[has_nees]])
+    stats |= sum_and_count("nees", nees)
     stats |= sum_and_count("variance", estimates.P.trace(axis1=1, axis2=2))
     stats |= sum_and_count("iterations", estimates.iterations)
+    if by_step:
+        steps, last_step = samples.step[sample_rows], samples.step.max(initial=0)
+        for name, values in (("position_rmse", squared_distances), ("rmse", squared_errors), ("nees", nees)):
+            stats |= sums_by_step((f"{name}.sum", f"{name}.count"), steps, values, last_step)
 
     if len(sample_rows):
-        errors_now = _real_time_estimates(log) - truth
+        errors_now = _logged_real_time_estimates(log) - truth
         stats |= sum_and_count("rmse_now", np.square(errors_now).mean(axis=1))
         stats |= sum_and_count("position_rmse_now", _squared_norms(outputs_of(H, errors_now)))
         if log.is_whole:
@@ -111,20 +118,35 @@ def _ground_truth(log: SessionLog, subject: Subject) -> tuple[Matrix, NDArray[np
     return truth, is_spoiled, stats
 
 
-def _real_time_estimates(log: SessionLog) -> Matrix:
-    """What a subscriber held at each of the sensor's steps: the newest estimate by then, predicted to that step."""
+def real_time_wait(session: Session) -> float:
+    """The seconds after a step at which its error at that moment is judged.
+
+    The estimator publishes a silent step after a grace period. The 10 µs allow for the rounding of logged times.
+    """
+    return GRACE * session.step_seconds + 1e-5
+
+
+def real_time_estimates(
+    session: Session, steps: Vector, times: Vector, estimate_steps: Vector, published_at: Vector, x: Matrix
+) -> Matrix:
+    """What a subscriber held at each of the sensor's steps: the newest estimate by then, predicted to that step.
+
+    The last three describe the estimates. The first of those must be the initial state, from before any step.
+    """
+    published = np.searchsorted(np.maximum.accumulate(published_at), times + real_time_wait(session), side="right")
+    newest = np.minimum(published - 1, np.searchsorted(estimate_steps[1:], steps, side="right"))
+    states: Matrix = x[newest]
+    _predict_in_place(states, np.array(session.F), (steps - estimate_steps[newest]).astype(np.int64))
+    return states
+
+
+def _logged_real_time_estimates(log: SessionLog) -> Matrix:
     session, samples, estimates = log.session, log.samples, log.estimates
     offset = np.array(session.offset or np.zeros(len(session.F)))
-    # The estimator publishes a silent step after a grace period. The 10 µs allow for the rounding of logged times.
-    cutoff = samples.time + GRACE * session.step_seconds + 1e-5
-    published = np.searchsorted(np.maximum.accumulate(estimates.time), cutoff, side="right")
-    newest = np.minimum(published, np.searchsorted(estimates.step, samples.step, side="right"))
-    # Row 0 stands until the first estimate. It is the initial state, or unknown if earlier estimates may be gone.
-    initial = session.x0 if log.is_whole else np.full(len(session.F), math.nan)
-    states = np.vstack([initial, estimates.x - offset])[newest]
-    state_steps = np.append(session.first_step - 1, estimates.step)[newest]
-    _predict_in_place(states, np.array(session.F), (samples.step - state_steps).astype(np.int64))
-    return np.asarray(states + offset)
+    initial = session.x0 if log.is_whole else np.full(len(session.F), math.nan)  # Earlier estimates may be gone.
+    states = np.vstack([initial, estimates.x - offset])
+    steps, times = np.append(session.first_step - 1, estimates.step), np.append(-math.inf, estimates.time)
+    return np.asarray(real_time_estimates(session, samples.step, samples.time, steps, times, states) + offset)
 
 
 def _predict_in_place(states: Matrix, F: Matrix, steps: NDArray[np.int64]) -> None:

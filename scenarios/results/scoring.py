@@ -10,17 +10,18 @@ from common.wire.messages import Session
 from scenarios.results.age import age_statistics
 from scenarios.results.estimation_error import error_statistics
 from scenarios.results.link_log import LinkLog
-from scenarios.results.statistics import Statistics, station_prefix, sum_statistics
+from scenarios.results.statistics import Statistics, station_prefix, sum_statistics, sums_by_step
 from scenarios.results.traffic import traffic_statistics
 
 
-def score(log: SessionLog) -> Statistics:
+def score(log: SessionLog, by_step: bool = False) -> Statistics:
     traffic = _stations_statistics(log) if log.stations else traffic_statistics(log)
     return {
         "trials": 1,
         "steps": _last_step(log),
         **model_statistics(log.session, log.subject),
-        **error_statistics(log),
+        **error_statistics(log, by_step),
+        **(_sends_by_step(log) if by_step else {}),
         **traffic,
         **age_statistics(log),
         "sensors": len({own.session.name for own in log.stations}) or 1,
@@ -56,6 +57,14 @@ def _last_step(log: SessionLog) -> int:
     if log.sensor_totals:
         from_totals.append(log.sensor_totals.get("steps", 0))
     return int(max([0, *from_totals, *log.samples.step[-1:], *log.estimates.step[-1:]]))
+
+
+def _sends_by_step(log: SessionLog) -> Statistics:
+    parts = []
+    for samples in (own.samples for own in log.stations or [log]):
+        is_sent = np.where(samples.decided("no-fix"), np.nan, samples.decided("sent", "forced"))
+        parts.append(sums_by_step(("sent", "samples"), samples.step, is_sent, _last_step(log)))
+    return sum_statistics(parts)
 
 
 def _stations_statistics(target: SessionLog) -> Statistics:

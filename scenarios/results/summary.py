@@ -11,8 +11,10 @@ from common.logs.writing import FORMAT
 from common.wire.messages import StationDescription
 from common.wire.traffic import Traffic
 from scenarios.results.metrics import METRICS, metric, ratio
-from scenarios.results.statistics import Statistics, station_prefix
+from scenarios.results.statistics import BY_STEP, Statistics, part_under, station_prefix
 from scenarios.results.warnings import Summary, warnings_of
+
+METRICS_BY_STEP = ("position_rmse", "rmse", "nees", "send_rate")
 
 
 def summary_of(stats: Statistics) -> Summary:
@@ -21,6 +23,7 @@ def summary_of(stats: Statistics) -> Summary:
         "format": FORMAT,
         "steps": _per_trial(stats, "steps"),
         "trials": stats["trials"],
+        "engine": "compiled" if stats.get("compiled_trials") else "virtual",
         "sensors": _per_trial(stats, "sensors"),
         "states": json_number(stats["states"] / stats["runs"]),
         "own_model": bool(stats["own_model"]),
@@ -30,6 +33,8 @@ def summary_of(stats: Statistics) -> Summary:
         "downlink": _traffic(stats, "downlink"),
         "baseline": {"uplink": _traffic(stats, "baseline.uplink"), "downlink": _traffic(stats, "baseline.downlink")},
     }
+    if by_step := part_under(BY_STEP, stats):
+        summary["by_step"] = {name: list(map(json_number, metric(name, by_step))) for name in METRICS_BY_STEP}
     return summary | {"warnings": warnings_of(summary, stats)}
 
 
@@ -52,8 +57,7 @@ def station_summaries(stats: Statistics, stations: Iterable[StationDescription])
     """A short summary for each station, by its name."""
     summaries = {}
     for station in stations:
-        prefix = station_prefix(station.name)
-        own = {key.removeprefix(prefix): value for key, value in stats.items() if key.startswith(prefix)}
+        own = part_under(station_prefix(station.name), stats)
         own["trials"] = stats["trials"]
         summaries[station.name] = {
             "kind": station.kind,

@@ -80,12 +80,14 @@ def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog
     first = run.sessions[0]
     sensor = next((log.sensor_totals for log in logs if log.sensor_totals), {})
     counters = {closed.totals.counted_by for log in logs for closed in log.closed_sessions}
+    is_simulated = run.estimator.get("address") == VIRTUAL_ADDRESS
     return summary_of(total) | {
         "sensors": len({log.session.name for log in logs}),
         "stations": station_summaries(total, [log.session.station for log in logs if log.session.station]),
         "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
-        "is_simulated": run.estimator.get("address") == VIRTUAL_ADDRESS,
+        "is_simulated": is_simulated,
+        "engine": "virtual" if is_simulated else "live",
         "uplink_at_sensor": sum(log.sensor_totals["uplink"]["wire_bytes"] for log in logs if log.sensor_totals) or None,
         "write_failures": run.write_failures,
         "skipped": sensor.get("skipped", {}),

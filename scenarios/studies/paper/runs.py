@@ -14,9 +14,10 @@ from etvbf.arrays import Matrix
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS_WITHOUT_TRIGGER
 from scenarios.engines import compiled
+from scenarios.engines.arrays import trial_arrays
 from scenarios.engines.workers import Workers, evaluate
 from scenarios.results.intervals import Replicates, leave_one_out, replicates_of
-from scenarios.results.statistics import Statistics
+from scenarios.results.statistics import BY_STEP, Statistics
 
 PAPER_FILTERS = ("etvbf", "vbf", "clset-kf", "vbakf", "vbakf-ggm")
 TRIGGERED = ("etvbf", "clset-kf")
@@ -69,7 +70,7 @@ class PaperResults:
     def by_step(self, metric: str, setup: FilterSetup) -> Matrix:
         """The metric's mean at each step, with a row for each jackknife replicate."""
         stats = self.all_stats[setup.canonical()]
-        means: Matrix = stats[f"{metric}.by_step"] / stats["trials"][:, None]
+        means: Matrix = stats[f"{BY_STEP}{metric}.sum"] / stats["trials"][:, None]
         return means
 
 
@@ -82,7 +83,7 @@ def grids(quick: bool) -> tuple[list[float], list[float]]:
 
 def scenario_at(base: Values, setup: FilterSetup) -> Scenario:
     scenario = resolve(base | setup.settings(), PAPER)
-    if keys := unsupported_keys(scenario, compiled.SUPPORTED_KEYS):
+    if keys := unsupported_keys(scenario, compiled.PERFECT_LINK_KEYS):
         raise InputError(f"{', '.join(keys)}: the paper's experiments need its feedback and a perfect link")
     return scenario
 
@@ -106,5 +107,4 @@ def run_experiments(base: Values, quick: bool, trials: int, workers: Workers) ->
 
 
 def _send_steps(scenario: Scenario) -> Matrix:
-    (steps,) = compiled.compile_scenario(scenario).run(compiled.draw(scenario, [0]))
-    return np.flatnonzero(steps[:, compiled.SENT]) + 1.0
+    return np.flatnonzero(trial_arrays(scenario, range(1)).sent[0]) + 1.0
