@@ -118,6 +118,12 @@ def results_options(command: Command) -> Command:
     return out_option(overwrite_option(json_option(command)))
 
 
+def show_notes(notes: Iterable[str]) -> None:
+    """Shows notes on the keys before a live run starts. The nodes of `etvbf run` leave that to their parent."""
+    for note in () if supervision.has_parent() else notes:
+        logging.getLogger("etvbf").warning("note: %s", note)
+
+
 def finish(summary: Any, blocks: Iterable[str], as_json: bool) -> None:
     """Prints a command's result: the summary as JSON, or else the blocks of text that `common.layout` made."""
     click.echo(json.dumps(summary, indent=2) if as_json else layout.joined(blocks))

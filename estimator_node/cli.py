@@ -70,10 +70,13 @@ def estimator(
     SCENARIO describes the same stations and model.
     """
     from common.logs.writing import LogPolicy
+    from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
+    from common.settings.rules import ESTIMATOR
     from common.wire.sockets import checked_address, zeromq_address
 
-    settings, address = resolve(read_values(scenario, overrides)), checked_address(bind)
+    settings, address = resolve(values := read_values(scenario, overrides)), checked_address(bind)
+    commands.show_notes(notes := key_notes(values, ESTIMATOR, settings))
     if publish:
         zeromq_address(publish)
     # These imports load Numba, which is slow, so bad input is reported first.
@@ -85,7 +88,7 @@ def estimator(
     capacity = Capacity(max_sensors, max_rate)
     options = EstimatorOptions(address, publish, key, allow, capacity, once, timeout, watch, out, policy)
     summary = run_estimator(settings, options)
-    commands.finish(summary, in_words(summary), as_json)
+    commands.finish(summary | {"notes": notes}, in_words(summary), as_json)
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """The `etvbf` command. Each subcommand imports what it needs when it runs, so that all start quickly."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,18 +31,21 @@ class InOrder(click.Group):
 @commands.results_options
 def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite: bool, as_json: bool) -> None:
     """Watch the paper's scheme run live, for about 15 seconds."""
+    from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
     from common.settings.rules import LIVE
     from scenarios.engines.live import check_live, run_live
     from scenarios.view import show_live_run
 
     values = read_values("paper", ["trigger.y=0.002", *overrides])
+    values.typed = read_values("paper", overrides).typed
     scenario = resolve(values, LIVE)
+    notes = key_notes(values, LIVE, scenario)
     check_live(scenario, DEMO_SPEED)
     folder = results_folder(out, "demo", overwrite)
     if as_json:
         run_live(scenario, folder, DEMO_SPEED, has_page=has_page)
-        _report([folder], folder, None, as_json)
+        _report([folder], folder, None, as_json, notes)
         return
     way = "UDP" if scenario.link.transport == "udp" else "ZeroMQ"
     click.echo(layout.paragraph(f"A sensor and an estimator run as two processes, over {way}."))
@@ -49,7 +53,7 @@ def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite
     with show_live_run(folder, has_steps=scenario.sensors == 1 and not scenario.stations, prints_steps=True) as show:
         is_whole = run_live(scenario, folder, DEMO_SPEED, watch=show, has_page=has_page)
     click.echo()
-    _report([folder], folder, None, as_json)
+    _report([folder], folder, None, as_json, notes)
     if is_whole:
         from scenarios.demo import compare_strategies
 
@@ -81,12 +85,14 @@ def run(
     A relay goes between them if SCENARIO impairs the link, and each station is a process of its own. Ctrl-C ends
     the run early, with its report.
     """
+    from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
     from common.settings.rules import LIVE
     from scenarios.engines.live import check_live, run_live
     from scenarios.view import show_live_run
 
-    settings = resolve(read_values(scenario, overrides, track, sensors), LIVE)
+    settings = resolve(values := read_values(scenario, overrides, track, sensors), LIVE)
+    commands.show_notes(notes := key_notes(values, LIVE, settings))
     seconds = check_live(settings, speed)
     folder = results_folder(out, "run", overwrite)
     if sys.stderr.isatty():
@@ -94,7 +100,7 @@ def run(
         click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
     with show_live_run(folder, has_steps=settings.sensors == 1 and detail == "full" and not settings.stations) as show:
         run_live(settings, folder, speed, publish, detail, show, has_page)
-    _report([folder], folder, None, as_json)
+    _report([folder], folder, None, as_json, notes)
 
 
 @click.command()
@@ -130,13 +136,16 @@ def link(
     It applies the `link.*` keys of SCENARIO. Give it the sensor's --speed. It cannot relay nodes that use keys.
     """
     from common.process import StopSignal
+    from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
+    from common.settings.rules import RELAY
     from common.settings.stations import station_index, station_scenario
     from common.terminal import lines, show_status
     from scenarios.engines.relay import Relay
     from scenarios.results.link_log import LinkLog
 
-    settings = resolve(read_values(scenario, overrides))
+    settings = resolve(values := read_values(scenario, overrides))
+    commands.show_notes(key_notes(values, RELAY, settings))
     if settings.stations or station:
         index = station_index(settings, station)
         settings, station = station_scenario(settings, index), settings.stations[index].name
@@ -174,11 +183,11 @@ def report(folders: tuple[Path, ...], name: str | None, out: Path | None, overwr
     _report(list(folders), new_folder(out or folders[0], "report"), name, as_json)
 
 
-def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bool) -> None:
+def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bool, notes: Sequence[str] = ()) -> None:
     from scenarios.results.words import summary_in_words
     from scenarios.studies.report import write_report
 
-    summary: dict[str, Any] = write_report(folders, out, sensor_name)
+    summary: dict[str, Any] = write_report(folders, out, sensor_name, notes)
     commands.finish(summary, [*summary_in_words(summary), f"Report: {out / 'report.html'}"], as_json)
 
 

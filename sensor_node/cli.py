@@ -55,20 +55,23 @@ def sensor(
     trigger fires. With `--track -` it reads NMEA or CSV lines from standard input as they come.
     """
     from common.logs.writing import LogPolicy
+    from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
+    from common.settings.rules import SENSOR
     from common.wire.curve import sensor_keys
     from common.wire.sockets import checked_address
     from sensor_node.node import SensorOptions, in_words, run_sensors
 
     keys = sensor_keys(key, estimator_key, checked_address(connect, is_bind=False))
-    settings = resolve(read_values(scenario, overrides, track, sensors))
+    settings = resolve(values := read_values(scenario, overrides, track, sensors))
+    commands.show_notes(notes := key_notes(values, SENSOR, settings))
     if name is None and key and settings.stations:
         name = key.stem.removesuffix(f".{station or settings.stations[0].name}")
     elif name is None:
         name = key.stem if key else "sensor"
     options = SensorOptions(connect, name, station, speed, timeout, keys, out, LogPolicy(detail, log_size, log_keep))
     summary = run_sensors(settings, options)
-    commands.finish(summary, in_words(summary), as_json)
+    commands.finish(summary | {"notes": [*notes, *summary["notes"]]}, in_words(summary), as_json)
 
 
 @click.command()

@@ -13,8 +13,9 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
+from common.settings.checks import key_notes
 from common.settings.files import read_values, resolve
-from common.settings.rules import REPORTER
+from common.settings.rules import REPORTER, SENSOR
 from common.wire.curve import sensor_keys
 from common.wire.sockets import checked_address
 from etvbf.errors import InputError
@@ -78,6 +79,8 @@ class Reporter:
         if period is not None:
             values["track.period"] = _check_number("period", period, 0.001, 3600, "seconds")
         settings = scenario_for_address(resolve(values, REPORTER), address)
+        for note in key_notes(values, SENSOR, settings):
+            logging.getLogger("etvbf").warning("note: %s", note)
         self._feed = Feed(settings, address, name, keys)
         # Build a sensor from a dummy fix, and discard it. A bad name or scenario then raises here, and
         # the slow imports of first use do not hold up the thread that all reporters share.

@@ -35,8 +35,8 @@ def scenario(*overrides, name="paper", track=None):
 
 
 def simulated(*overrides, trials=1, **keywords):
-    (batches,) = evaluate([scenario(*overrides, **keywords)], trials, Workers(1))
-    return summary_of(sum_statistics(batches))
+    (batches,) = evaluate([settings := scenario(*overrides, **keywords)], trials, Workers(1))
+    return summary_of(sum_statistics(batches), settings)
 
 
 def study_request(out, *overrides, trials=1, name="paper", track=None):

@@ -1,22 +1,22 @@
 """Applies the tables of rules.py: refuses what cannot run, and finds the keys that have no effect."""
 
 import functools
+import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
-import msgspec
-
 from common.settings.description import RunDescription
 from common.settings.keys import DirectionSettings, Scenario, StationSettings
-from common.settings.link import impairments, is_perfect
+from common.settings.link import is_perfect
 from common.settings.rules import (
     CONFLICTS,
     FEATURES,
     NO_EFFECT,
     SENSOR,
     SIMULATION,
+    UNUSED_BY_NODE,
     Feature,
     NoEffect,
     Setting,
@@ -26,9 +26,9 @@ from common.settings.values import UserValues, Values, changed_keys
 from etvbf.checking import flatten
 from etvbf.errors import InputError
 
-NEEDS_RELAY = "The nodes do not impair the link themselves: its keys take effect only where `etvbf link` relays."
 # These values get no note even where they change nothing, since the run then does what they say.
 _ASKS_FOR_NOTHING = {"feedback.mode": "none", "trigger.kind": "always", "link.sharing": "none"}
+_SET_BY_STUDY = NoEffect("*", bool, "the study sets it itself")
 _FLAGS = {"track.file": "--track", "sensors": "--sensors"}
 
 
@@ -77,34 +77,41 @@ def _has_effect(key: str, value: Any, run: RunDescription) -> bool:
     return rule is None or not rule.is_whole
 
 
-def key_notes(values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]]) -> list[str]:
-    """A sentence for each key that the user set, and that has no effect at any of a study's points.
+def key_notes(values: UserValues, support: Support, scenario: Scenario) -> list[str]:
+    """A sentence for each key that the user set and that has no effect in the scenario."""
+    notes = study_key_notes(values, support, [({}, scenario)])
+    sensors = RunDescription(scenario).sensors.values()
+    if support is SENSOR and not all(is_perfect(sensor.scenario.link) for sensor in sensors):
+        notes += [] if any("etvbf link" in note for note in notes) else [needs_relay(scenario)]
+    return notes
 
-    A point is the keys that the study itself sets, and the scenario that results. A single run has one point.
-    """
+
+def needs_relay(scenario: Scenario) -> str:
+    keys = ", ".join(key for key in effective_keys(scenario) if "link." in key and not key.endswith("transport"))
+    return f"{keys}: the nodes do not impair the link, so this has no effect unless `etvbf link` relays their messages."
+
+
+def study_key_notes(values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]]) -> list[str]:
+    """The same for keys with no effect at any point. A point is the keys that the study sets, and their scenario."""
     runs = [(own_keys, RunDescription(scenario)) for own_keys, scenario in points]
-    set_by_study = NoEffect("*", bool, f"{support.name} sets it itself")
     notes = []
     for key, value in values.set_by_user().items():
-        if key not in values.typed and support.used_keys != "*":
-            continue  # All the nodes may be given the same file.
-        if _ASKS_FOR_NOTHING.get(key) == value:
+        is_replaced = [own.get(key, value) != value for own, _ in runs]
+        kept = (run for (_, run), replaced in zip(runs, is_replaced, strict=True) if not replaced)
+        found = list(itertools.takewhile(bool, (_rule_without_effect(key, value, run, support) for run in kept)))
+        if len(found) < is_replaced.count(False) or _ASKS_FOR_NOTHING.get(key) == value:
             continue
-        found = (set_by_study if key in own else _rule_without_effect(key, value, run, support) for own, run in runs)
-        if (first := next(found)) and all(found):
-            notes.append(f"{key} {first.verdict}: {first.reason}.")
-    needs_relay = support is SENSOR and not all(is_perfect(own.scenario.link) for own in runs[0][1].sensors.values())
-    return [*notes, NEEDS_RELAY] if needs_relay and not any("etvbf link" in note for note in notes) else notes
+        rule = _SET_BY_STUDY if any(is_replaced) else found[0]
+        if rule and (key in values.typed or not rule.is_for_other_node):
+            notes.append(f"{key} {rule.verdict}: {rule.reason}.")
+    return notes
 
 
 def _rule_without_effect(key: str, value: Any, run: RunDescription, support: Support) -> NoEffect | None:
     """The rule by which the key has no effect wherever it applies, or None."""
     station, plain_key, direction = _split(key)
     if not _matches(plain_key, support.used_keys):
-        if plain_key == "link.transport":
-            return NoEffect(key, bool, "the address decides it")
-        other = "only `etvbf link` impairs the link" if plain_key.startswith("link.") else "give it to the other node"
-        return NoEffect(key, bool, other, f"has no effect on {support.name}")
+        return next(rule for rule in UNUSED_BY_NODE if _matches(plain_key, rule.keys))
     found = NoEffect(key, bool, "every station or direction that it is meant for has its own value, or is disabled")
     for setting in _settings(value, run, support, station, plain_key, direction):
         rule = next((rule for rule in NO_EFFECT if _matches(plain_key, rule.keys) and rule.applies(setting)), None)
@@ -140,11 +147,11 @@ def _settings(
             if own_key in flatten(getattr(station, section)):
                 continue
         link = sensor.scenario.link
-        for way, impairment in zip(("up", "down"), impairments(link), strict=True):
+        for way in ("up", "down"):
             is_directional = section == "link" and name in DirectionSettings.__struct_fields__
-            is_overridden = is_directional and msgspec.structs.asdict(getattr(link, way))[name] is not None
+            is_overridden = is_directional and getattr(getattr(link, way), name) is not None
             if way == direction or (direction is None and not is_overridden):
-                yield Setting(value, sensor, station, impairment, support)
+                yield Setting(value, sensor, station, way == "down", support)
 
 
 @functools.cache

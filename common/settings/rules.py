@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from common.settings.description import TRIGGERS_WITHOUT_REFERENCE, RunDescription
 from common.settings.keys import StationSettings
-from common.settings.link import Impairment, has_limited_capacity, is_perfect, is_shared
+from common.settings.link import Impairment, has_limited_capacity, impairments, is_perfect, is_shared
 from common.settings.models import MOTIONS
 from etvbf.filters import FILTERS
 from etvbf.models.stations import KINDS
@@ -133,10 +133,10 @@ _ANY_SOURCE = (TRACK, CITY, *_ONE_LINEAR_SENSOR)
 
 SIMULATION = Support("a simulation", (*_ANY_SOURCE, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS))
 LIVE = Support("a live run", (*_ANY_SOURCE, STREAM, STATIONS), is_simulated=False)
-COMPARE = Support("compare", (*_ANY_SOURCE, KNOWN_NOISE))
+COMPARE = Support("`etvbf compare`", (*_ANY_SOURCE, KNOWN_NOISE))
 CAPACITY = Support("the capacity experiment", (*_ANY_SOURCE, KNOWN_NOISE))
 NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE))
-PAPER = Support("paper", (OWN_MATRICES, NOISE_CHANGES, KNOWN_NOISE))
+PAPER = Support("`etvbf paper`", (OWN_MATRICES, NOISE_CHANGES, KNOWN_NOISE))
 REPORTER = Support("a Reporter", (STREAM, CITY, AT_SENSOR, SHARED_CHANNEL), is_simulated=False)
 SUPPORTS = (SIMULATION, LIVE, COMPARE, CAPACITY, NOISE, PAPER, REPORTER)
 
@@ -152,13 +152,17 @@ class Setting(NamedTuple):
     value: Any
     run: RunDescription  # as one sensor or station sees it
     station: StationSettings | None
-    direction: Impairment  # for a key of the link
+    is_downlink: bool  # for a key of the link
     support: Support
 
     @property
     def is_undisturbed(self) -> bool:
         """True if no message can be lost or late. Live nodes may be on any network."""
         return self.support.is_simulated and is_perfect(self.run.scenario.link)
+
+    @property
+    def direction(self) -> Impairment:
+        return impairments(self.run.scenario.link)[self.is_downlink]
 
     @property
     def station_kind(self) -> str:
@@ -173,6 +177,7 @@ class NoEffect(NamedTuple):
     applies: Callable[[Setting], Any]
     reason: str
     verdict: str = "has no effect"
+    is_for_other_node: bool = False  # All nodes may be given the same file, so only a typed key then gets a note.
 
     @property
     def is_whole(self) -> bool:
@@ -196,6 +201,10 @@ def _has_no_swing(setting: Setting) -> bool:
     Q_swings = model.Q is None if model.Q_swing is None else model.Q_swing
     R_swings = model.R is None and not setting.station if model.R_swing is None else model.R_swing
     return not (Q_swings or R_swings)
+
+
+def _sends_down(run: RunDescription) -> bool:
+    return run.has_feedback or run.scenario.delivery.acknowledge or bool(run.scenario.delivery.backfill)
 
 
 def _ignores_nominal_q(setting: Setting) -> bool:
@@ -239,6 +248,7 @@ NO_EFFECT = (
         lambda s: s.support is SENSOR and s.run.scenario.filter.at == "estimator",
         "the estimator runs the filter, so give it there",
         "does not reach the filter",
+        is_for_other_node=True,
     ),
     NoEffect("filter.r", _ignores_first_guess, "known-noise is told the true noise"),
     NoEffect("filter.q", _ignores_nominal_q, "this filter finds the process noise in another way"),
@@ -273,7 +283,7 @@ NO_EFFECT = (
     ),
     NoEffect(
         "feedback.lookahead",
-        lambda s: s.is_undisturbed and not (s.run.has_feedback or s.run.scenario.delivery.acknowledge),
+        lambda s: s.is_undisturbed and not _sends_down(s.run),
         "this way of sending has no feedback",
     ),
     NoEffect("feedback.gain", lambda s: s.run.scheme != "none", "only the predictor of feedback.mode = none uses it"),
@@ -287,6 +297,12 @@ NO_EFFECT = (
         "delivery.backoff estimator.mixture estimator.replay estimator.replay_window estimator.drop_after",
         lambda s: s.is_undisturbed and not s.run.scenario.estimator.expect_loss,
         _NO_DISTURBANCE,
+    ),
+    NoEffect(
+        "estimator.drop_after",
+        lambda s: s.support is not ESTIMATOR and s.value <= 2 * (s.run.scenario.trigger.max_silence + 1),
+        "the estimator waits for twice trigger.max_silence in any case",
+        "is too short to take effect",
     ),
     NoEffect("estimator.expect_loss", lambda s: s.is_undisturbed and not s.value, _NO_DISTURBANCE),
     NoEffect("estimator.gather", lambda s: not SEVERAL_STATIONS.is_in(s.run), "only several stations are gathered"),
@@ -305,7 +321,20 @@ NO_EFFECT = (
     ),
     NoEffect("link.queue", lambda s: not s.direction.takes_airtime, _NO_AIRTIME),
     NoEffect("link.header_bytes", lambda s: not s.direction.bitrate, "it adds only to the airtime at a link.bitrate"),
+    NoEffect(
+        " ".join(f"link.{key}" for key in Impairment._fields),
+        lambda s: s.is_downlink and s.support is not RELAY and not _sends_down(s.run),
+        "this way of sending has no other message for the sensor",
+        "affects only the greeting and the goodbye",
+    ),
     NoEffect("stations.*.at", lambda s: s.station_kind not in KINDS or s.station_kind == "position", "it has no place"),
     NoEffect("stations.*.height", lambda s: not s.station_kind.startswith("range"), "only a range depends on it"),
     NoEffect("stations.*.angles", lambda s: s.station_kind in KINDS, "a built-in kind knows which values are angles"),
+)
+
+# For a key outside the `used_keys` of a node.
+UNUSED_BY_NODE = (
+    NoEffect("link.transport", bool, "the address decides it", is_for_other_node=True),
+    NoEffect("link.*", bool, "only `etvbf link` applies it", "does not impair the link here", is_for_other_node=True),
+    NoEffect("*", bool, "another node uses it, so give it there", "has no effect here", is_for_other_node=True),
 )

@@ -1,6 +1,7 @@
 """Statistics of how far one session's estimates were from the truth, and whether their stated accuracy held."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,8 @@ from common.logs.reading import SessionLog
 from common.settings.description import Subject
 from common.wire.messages import GRACE, Session
 from etvbf.arrays import Matrix, Vector
+from etvbf.filters.base import MEASUREMENT
+from scenarios.results.causes import GAPS, TRIGGER, WILD_FIXES, cause_statistics, step_causes
 from scenarios.results.histogram import histogram_of
 from scenarios.results.reference_track import reference_track_of
 from scenarios.results.statistics import Statistics, sum_and_count, sums_by_step
@@ -38,6 +41,9 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     nees = np.full(len(errors), math.nan)
     nees[has_nees] = _nees(errors[has_nees], estimates.P[estimate_rows[has_nees]])
     stats |= sum_and_count("nees", nees)
+    causes = _causes(log, sample_rows, estimate_rows, is_spoiled)
+    accuracy = estimates.accuracy[estimate_rows] if can_check_coverage else None
+    stats |= cause_statistics(causes, squared_distances, nees / len(H.T), accuracy)
     stats |= sum_and_count("variance", estimates.P.trace(axis1=1, axis2=2))
     stats |= sum_and_count("iterations", estimates.iterations)
     if by_step:
@@ -67,6 +73,15 @@ def position_statistics(squared_distances: Vector, accuracy: Vector | None, can_
             is_unknown = np.isnan(distances + accuracy)
             stats |= sum_and_count("coverage", np.where(is_unknown, math.nan, distances <= accuracy))
     return stats
+
+
+def _causes(log: SessionLog, sample_rows: Any, estimate_rows: Any, is_spoiled: NDArray[np.bool]) -> NDArray[np.intp]:
+    """The cause of the error at each step that has both a sample and an estimate."""
+    is_sent = log.samples.decided("sent", "forced", "unsent")[sample_rows]
+    causes = step_causes(is_sent, log.estimates.evidence[estimate_rows] == MEASUREMENT)
+    causes[(causes == TRIGGER) & log.samples.decided("no-fix")[sample_rows]] = GAPS
+    causes[is_spoiled[sample_rows]] = WILD_FIXES
+    return causes
 
 
 def outputs_of(H: Matrix, states: Matrix) -> Matrix:

@@ -34,7 +34,7 @@ class Point:
 
     def record(self, batches: Sequence[Statistics]) -> None:
         self.totals, self._left_out = sum_statistics(batches), leave_one_out(batches)
-        self.summary = summary_of(self.totals) | {"point": self.settings}
+        self.summary = summary_of(self.totals, self.scenario, self.settings) | {"point": self.settings}
 
     def replicates(self, name: str) -> Replicates:
         return replicates_of(name, self._left_out)

@@ -36,6 +36,7 @@ def fleet_statistics(vehicles: Sequence[Statistics], period: float, links: Seque
     if counts:  # Only a simulation, or a relay that was not killed, has logged its counts.
         total["seconds"] = steps * period
         total["airtime"] = sum(way["airtime"] for link in counts for way in link.values())
+        total["uplink_airtime"] = sum(link["uplink"]["airtime"] for link in counts)
         total |= {key: sum(link["uplink"][key] for link in counts) for key in ("collided", "overflowed")}
     return total
 
@@ -47,7 +48,6 @@ def model_statistics(session: Session, subject: Subject, runs: int = 1) -> Stati
         "states": runs * len(session.F),
         "own_model": runs * (not subject.is_in_metres),
         "budgets": runs * (session.rate or 0),
-        "threshold_triggers": runs * (session.trigger == "threshold" and not session.filters_on_sensor),
     }
 
 

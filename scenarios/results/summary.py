@@ -2,12 +2,13 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from common.folders import write_text
 from common.logs.writing import FORMAT
+from common.settings.keys import Scenario
 from common.wire.messages import StationDescription
 from common.wire.traffic import Traffic
 from scenarios.results.metrics import METRICS, metric, ratio
@@ -17,7 +18,7 @@ from scenarios.results.warnings import Summary, warnings_of
 METRICS_BY_STEP = ("position_rmse", "rmse", "nees", "send_rate")
 
 
-def summary_of(stats: Statistics) -> Summary:
+def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys: Collection[str] = ()) -> Summary:
     """Every metric, with counts and bytes given as the mean for one trial."""
     summary = {
         "format": FORMAT,
@@ -35,7 +36,7 @@ def summary_of(stats: Statistics) -> Summary:
     }
     if by_step := part_under(BY_STEP, stats):
         summary["by_step"] = {name: list(map(json_number, metric(name, by_step))) for name in METRICS_BY_STEP}
-    return summary | {"warnings": warnings_of(summary, stats)}
+    return summary | {"warnings": warnings_of(summary, stats, scenario, varied_keys)}
 
 
 def _per_trial(stats: Statistics, key: str) -> float | None:

@@ -1,14 +1,16 @@
-"""Writes the `warnings` of a summary: a sentence or two for each reason not to trust its figures."""
+"""Writes the `warnings` of a summary. Each says what was measured, and names the largest cause first."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
-from common.words import NEGLIGIBLE_SHARE, counted, number, outage_warning
+from common.settings.description import RunDescription
+from common.settings.keys import Scenario
+from common.settings.link import Impairment, impairments, is_shared
+from common.words import NEGLIGIBLE_SHARE, counted, listed, number, outage_warning
 from etvbf.accuracy import SHARED_ERROR
 from etvbf.filters.settings import FilterSettings
-from etvbf.limits import MAX_LEVEL
-from etvbf.triggers.budget import LEVELS_PER_SEND
+from scenarios.results.causes import excess_shares
 from scenarios.results.statistics import Statistics, uses_backfill
 
 Summary = dict[str, Any]
@@ -16,20 +18,21 @@ Summary = dict[str, Any]
 CLEARLY_WORSE = 1.25  # times the error of the raw samples
 POOR_COVERAGE = 0.8
 OVERCONFIDENT_NEES = 3.0  # times the number of states
-MANY_LOST = 0.05  # of the measurements sent
-LONG_OUTAGE = 0.01  # of the steps. Only steps with an estimate count, as no others add to the error.
-HIGH_SEND_RATE = 0.7  # Above this, silences cannot explain a large error.
-LOW_SEND_RATE = 0.1  # Below this, silences are long.
-BUDGET_SLACK = 2 * MAX_LEVEL / LEVELS_PER_SEND  # twice the sends by which a working budget can be off
-WRONG_NOISE = "the filter assumes the wrong noise (try --set filter.name=imm, or widen filter.q_bank)"
+NAMED_SHARE = 0.2  # A cause with less of the excess is not named.
+OVERLOADED = 0.95  # the share of the time for which an uplink transmits
+RATE_TOLERANCE = 0.1  # of trigger.rate
+_NOISE_GUESSES = {"etvbf": "filter.q_bank and filter.r", "vbf": "filter.q_bank and filter.r", "imm": "filter.r"}
 
 
-def warnings_of(summary: Summary, stats: Statistics) -> list[str]:
-    """`stats` are those from which the summary was made."""
+def warnings_of(
+    summary: Summary, stats: Statistics, scenario: Scenario | None, varied_keys: Collection[str] = ()
+) -> list[str]:
+    """`stats` are those from which the summary was made. A large error from a study's `varied_keys` is its subject."""
+    scenario = scenario or Scenario()  # Logs may lack it, and it serves only to name a cause more exactly.
     return [
-        *_outage_warnings(summary, uses_backfill(stats)),
+        *(() if any(key.endswith("outages") for key in varied_keys) else _outage_warnings(summary, stats, scenario)),
+        *_error_warnings(summary, stats, scenario, varied_keys),
         *_budget_warnings(summary, budget=stats.get("budgets", 0) / stats["runs"]),
-        *_error_warnings(summary, has_threshold=bool(stats.get("threshold_triggers"))),
         *wild_fix_warnings(summary),
         *_log_warnings(summary),
     ]
@@ -41,13 +44,15 @@ def has_outage(summary: Summary) -> bool:
     return unserved >= 1 or unserved > NEGLIGIBLE_SHARE * summary["steps"]
 
 
-def _outage_warnings(summary: Summary, has_backfill: bool) -> Iterator[str]:
+def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) -> Iterator[str]:
     if has_outage(summary):
-        yield outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
+        words = outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
+        conditions = _link_conditions(scenario)
+        yield f"{words} The link has {conditions}." if conditions else words
     if is_saving_withheld(summary):
         spent, baseline = (f"{summary[key]:,.0f}" for key in ("wire_bytes", "baseline_wire_bytes"))
         yield f"No saving is claimed: with its retries, the run spent {spent} bytes, and the baseline is {baseline}."
-    if summary["missing"] and has_backfill:
+    if summary["missing"] and uses_backfill(stats):
         yield f"{counted(summary['missing'], 'sample')} never reached the estimator, in spite of delivery.backfill."
 
 
@@ -58,65 +63,134 @@ def is_saving_withheld(summary: Summary) -> bool:
 
 def _budget_warnings(summary: Summary, budget: float) -> Iterator[str]:
     rate = summary["send_rate"]
-    if budget and rate and summary["sent"] * abs(1 - budget / rate) > BUDGET_SLACK * summary["sensors"]:
+    if budget and rate is not None and abs(rate - budget) > RATE_TOLERANCE * budget:
+        forced = f", {summary['forced'] / summary['sent']:.0%} of them forced" if summary["forced"] else ""
         yield (
-            f"trigger.rate asks for {budget:.0%} of the samples, but {rate:.0%} were sent. Forced sends can cause "
-            "that, and so can a trigger.y or trigger.radius that is much too small or too large to start from."
+            f"trigger.rate asks for {100 * budget:.3g}% of the samples, but {100 * rate:.3g}% were sent{forced}. "
+            "The trigger needs some tens of sends to adapt, so run more steps, or start it from a trigger.y or "
+            "trigger.radius that gives about that rate."
         )
 
 
-def _error_warnings(summary: Summary, has_threshold: bool) -> Iterator[str]:
-    error, coverage, nees, states = (summary[key] for key in ("position_rmse", "coverage", "nees", "states"))
-    raw = summary["raw_rmse"]
-    if raw is None and summary["raw_scatter"] is not None:
-        # A smoothed track cannot show the receiver's bias, so assume a typical one.
-        raw = math.hypot(summary["raw_scatter"], SHARED_ERROR)
-    is_worse = bool(error and raw and error > CLEARLY_WORSE * raw)
-    faults = []
-    if is_worse and not summary.get("hint"):
-        unit = "" if summary["own_model"] else " m"
-        against = f", against {number(raw)}{unit}"
-        if not summary["raw_rmse"]:
-            against += f" if their bias is the usual {SHARED_ERROR:g} m"
-        faults.append(f"The estimates are worse than the raw samples: their error is {number(error)}{unit}{against}.")
-    is_overconfident = coverage < POOR_COVERAGE if coverage is not None else (nees or 0) > OVERCONFIDENT_NEES * states
-    if is_overconfident and coverage is not None:
-        faults.append(f"The stated accuracy held the truth in only {coverage:.0%} of the steps, instead of 95%.")
-    elif is_overconfident:
-        faults.append(f"The filter is overconfident: its mean NEES is {number(nees)}, and should be {number(states)}.")
-    if faults:
-        causes = list(_likely_causes(summary, is_worse, is_overconfident, has_threshold))
-        yield f"{' '.join(faults)} The likely cause is that {', or that '.join(causes)}."
+def _error_warnings(
+    summary: Summary, stats: Statistics, scenario: Scenario, varied_keys: Collection[str]
+) -> Iterator[str]:
+    worse, overconfident = _worse_than_raw(summary), _overconfidence(summary)
+    if worse:
+        published, now = (summary[key] or 0 for key in ("position_rmse", "position_rmse_now"))
+        raw, waiting = _raw_error(summary), max(now**2 - published**2, 0)
+        shares = excess_shares(stats, "error", raw**2, waiting) if raw else {"link": 1.0}
+    else:
+        shares = excess_shares(stats, "overconfidence", 1.0) if overconfident else {}
+    largest = next(iter(shares), "")
+    is_subject = largest in ("trigger", "link") and any(f"{largest}." in key for key in varied_keys)
+    if summary.get("hint") and largest != "link":
+        worse = ""  # The hint says it.
+    if (worse or overconfident) and not is_subject:
+        causes = {
+            _cause_in_words(cause, summary, stats, scenario, is_only_overconfident=not worse): share
+            for cause, share in shares.items()
+            if share >= NAMED_SHARE
+        }
+        yield " ".join(filter(None, [worse, overconfident, _shares_in_words(causes)]))
     if summary.get("hint"):
         yield summary["hint"]
 
 
-def _likely_causes(summary: Summary, is_worse: bool, is_overconfident: bool, has_threshold: bool) -> Iterator[str]:
-    """Yields one or two clauses that complete "The likely cause is that ..."."""
-    sent, send_rate = summary["sent"] or 0, summary["send_rate"] or 0
-    missed = (summary["lost"] or 0) + (summary["late"] or 0)
-    dropped_by_channel = (summary.get("collided") or 0) + (summary.get("overflowed") or 0)
-    if dropped_by_channel > MANY_LOST * sent:
-        yield f"the channel is busy, and {number(dropped_by_channel)} messages collided or met a full queue"
-    elif (summary["unserved"] or 0) - (summary["unpublished"] or 0) > LONG_OUTAGE * summary["steps"]:
-        yield "the estimates drifted in the outage"
-    elif summary["spoiled_steps"] and summary["position_rmse"] > CLEARLY_WORSE * (summary["unspoiled_rmse"] or 0):
-        yield "wild fixes threw the filter off"
-    elif missed > MANY_LOST * sent:
-        yield f"{missed / sent:.0%} of the measurements were lost or late"
-        if is_worse and is_overconfident and send_rate > HIGH_SEND_RATE:
-            yield WRONG_NOISE
-    elif summary["rmse"] is None and not is_worse:  # Only recorded data lacks a true velocity.
-        if summary.get("stations"):
-            yield "a station has a bias, which no filter can see (stations.NAME.bias gives its size)"
-        else:
-            yield "the receiver has a bias, which no filter can see (model.shared_error gives its size)"
-    elif is_overconfident and has_threshold and send_rate < LOW_SEND_RATE:
-        yield "the filter reads too much into the long silences of a threshold (the stochastic trigger avoids that)"
-    elif is_overconfident or send_rate > HIGH_SEND_RATE:
-        yield WRONG_NOISE
+def _shares_in_words(causes: dict[str, float]) -> str:
+    if len(causes) == 1 and max(causes.values()) > 0.5:
+        return f"Most of this comes from {next(iter(causes))}."
+    parts = [f"{share:.0%} comes from {words}" for words, share in causes.items()]
+    return f"Of this, {', and '.join(parts)}." if parts else ""
+
+
+def _raw_error(summary: Summary) -> float:
+    """A smoothed track cannot show the receiver's bias, so a typical one is assumed. It is 0 if it is not known."""
+    if summary["raw_rmse"] is None and summary["raw_scatter"] is not None:
+        return math.hypot(summary["raw_scatter"], SHARED_ERROR)
+    return summary["raw_rmse"] or 0.0
+
+
+def _worse_than_raw(summary: Summary) -> str:
+    raw, unit = _raw_error(summary), "" if summary["own_model"] else " m"
+    errors = {"error": summary["position_rmse"] or 0, "error at each moment": summary["position_rmse_now"] or 0}
+    assumed = "" if summary["raw_rmse"] else f" if their bias is the usual {SHARED_ERROR:g} m"
+    for name, error in errors.items():
+        if 0 < CLEARLY_WORSE * raw < error:
+            figures = f"{number(error)}{unit}, against {number(raw)}{unit}{assumed}"
+            return f"The estimates are worse than the raw samples: their {name} is {figures}."
+    published, now = summary["rmse"], summary["rmse_now"]
+    if not raw and published and now > CLEARLY_WORSE * published:  # Stations have no raw samples to compare with.
+        return f"The estimates come late: their RMSE is {number(published)}, but {number(now)} at each moment."
+    return ""
+
+
+def _overconfidence(summary: Summary) -> str:
+    coverage, nees, states = summary["coverage"], summary["nees"], summary["states"]
+    if coverage is not None and coverage < POOR_COVERAGE:
+        return f"The stated accuracy held the truth in only {coverage:.0%} of the steps, instead of 95%."
+    if coverage is None and (nees or 0) > OVERCONFIDENT_NEES * states:
+        return f"The filter is overconfident: its mean NEES is {number(nees)}, and should be {number(states)}."
+    return ""
+
+
+def _cause_in_words(
+    cause: str, summary: Summary, stats: Statistics, scenario: Scenario, is_only_overconfident: bool
+) -> str:
+    """Completes "Most of this comes from ..."."""
+    if cause == "link":
+        return _link_in_words(summary, stats, scenario)
+    if cause == "trigger":
+        words = f"the silences of the trigger, which sent {100 * (summary['send_rate'] or 0):.2g}% of the samples"
+        is_threshold = scenario.trigger.kind == "threshold" and scenario.filter.at == "estimator"
+        advice = " (a filter reads too much into a threshold's long silences, so try the stochastic trigger)"
+        return words + advice if is_threshold and is_only_overconfident else words
+    if cause != "filter":
+        return "gaps in the samples" if cause == "gaps" else cause
+    if is_only_overconfident and RunDescription(scenario).is_recorded:
+        key = "stations.NAME.bias" if scenario.stations else "model.shared_error"
+        return f"steps with a measurement, so those may have a bias, which no filter can see ({key} gives its size)"
+    name = summary.get("filter") or scenario.filter.name
+    if name == "known-noise":
+        return "the filter, even at steps with a measurement"
+    advice = f"change {_NOISE_GUESSES.get(name, 'filter.q and filter.r')}"
+    advice += "" if name == "imm" else ", or try --set filter.name=imm"
+    return f"the filter, which may assume the wrong noise ({advice})"
+
+
+def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> str:
+    uplinks = 1 if is_shared(scenario.link) else summary["sensors"]
+    load = stats.get("uplink_airtime", 0) / stats.get("seconds", 1) / uplinks
+    collided, overflowed, lost = (summary[key] or 0 for key in ("collided", "overflowed", "lost"))
+    if load > OVERLOADED:
+        words = f"the overloaded link, whose messages need {load:.0%} of the time"
+    elif conditions := _link_conditions(scenario):
+        words = f"the link, with {conditions}"
+    elif collided + overflowed > lost / 2:
+        words = f"the channel, at a load of {summary['channel_load']:.0%}"
     else:
-        yield f"the sensor sent only {100 * send_rate:.2g}% of its samples"
+        words = "the outage" if has_outage(summary) else "the link"
+    counts = {"collided": collided, "dropped from a full queue": overflowed, "late": summary["late"] or 0}
+    counts |= {"lost": max(lost - collided - overflowed, 0), "never sent": summary["unsent"] or 0}
+    missed = listed(dict(sorted(counts.items(), key=lambda item: -item[1])))
+    facts = [f"messages: {missed}"] if missed else []
+    if summary["age"] and (summary["position_rmse_now"] or 0) > CLEARLY_WORSE * (summary["position_rmse"] or 0):
+        facts.append(f"the newest measurement was {number(summary['age'])} s old on average")
+    return f"{words} ({'; '.join(facts)})" if facts else words
+
+
+def _link_conditions(scenario: Scenario) -> str:
+    """What holds messages up for longer than a step, such as "a stall of 30 s". A loss shows in the counts."""
+    run = RunDescription(scenario)
+    ways: list[Impairment] = [way for sensor in run.sensors.values() for way in impairments(sensor.scenario.link)]
+    seconds = {
+        "an outage": [length for way in ways for _, length in way.outages],
+        "a stall": [length for way in ways for _, length in way.stalls or ()],
+        "a delay": [delay for way in ways for _, delay in [(0, way.delay), *(way.delay_changes or ())]],
+    }
+    longest = sorted(((max(lengths, default=0), name) for name, lengths in seconds.items()), reverse=True)
+    step = scenario.track.period or scenario.model.period
+    return " and ".join(f"{name} of {number(length)} s" for length, name in longest if length > step / 2)
 
 
 def wild_fix_warnings(summary: Summary) -> Iterator[str]:

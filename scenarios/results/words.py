@@ -66,6 +66,8 @@ def _traffic_sentence(summary: Summary) -> str:
 
 def _error_sentence(summary: Summary) -> str:
     name = "output error" if summary["own_model"] else "position error"
+    if summary["position_rmse"] is None and summary["rmse"] is not None:
+        return f"The RMSE over all states was {number(summary['rmse'])}."
     if summary["position_rmse"] is None:
         has_both_logs = summary["iterations"] is not None and summary["unpublished"] is not None
         needed = "a true track" if has_both_logs else "both nodes' logs of each step, and a true track"

@@ -38,6 +38,7 @@ def _request(options: dict[str, Any], defaults: Sequence[str] = (), support: "Su
     overrides = (*defaults, *sensors, *options["overrides"])
     arguments = ScenarioArguments(options.get("scenario", "paper"), overrides, options.get("track"))
     values = read_values(*arguments)
+    values.typed = read_values(*arguments._replace(overrides=overrides[len(defaults) :])).typed
     if support:
         resolve(values, support)  # A bad key is refused before the slow imports.
     from scenarios.engines.workers import Workers

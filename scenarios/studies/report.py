@@ -8,10 +8,11 @@ from typing import Any
 
 from common.folders import write_text, writing
 from common.logs.reading import RunLog, read_run
+from common.settings.checks import needs_relay
 from common.settings.description import RunDescription
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
-from common.settings.link import impairments
+from common.settings.link import impairments, is_perfect
 from etvbf.errors import InputError
 from scenarios.engines.virtual import VIRTUAL_ADDRESS
 from scenarios.progress import show_progress
@@ -20,7 +21,7 @@ from scenarios.results.map_tracks import map_tracks
 from scenarios.results.maps import write_maps
 from scenarios.results.pages.run import run_page
 from scenarios.results.scoring import fleet_statistics, score
-from scenarios.results.statistics import Statistics, sum_statistics
+from scenarios.results.statistics import Statistics
 from scenarios.results.summary import station_summaries, summary_of, write_summary
 from scenarios.results.warnings import warnings_of
 from scenarios.studies.arguments import ScenarioArguments
@@ -45,10 +46,11 @@ def write_report(
     links = read_link_logs(folders)
     if links:
         _record_link_settings(run, links, out)
-    summary = _summarise_run(run, all_stats, links) | {"links": [link.counts_in_summary() for link in links]}
+    total = fleet_statistics(all_stats, run.sessions[0].session.period, links)
+    summary = _summarise_run(run, total, links) | {"links": [link.counts_in_summary() for link in links]}
     summary["notes"] = [*notes, *summary["notes"]]
     summary["hint"] = filter_hint(summary, arguments or ScenarioArguments(str(run.scenario_file)), run.scenario)
-    summary["warnings"] = warnings_of(summary, sum_statistics(all_stats))
+    summary["warnings"] = warnings_of(summary, total, run.scenario)
     page = run_page(run, [summary_of(stats) for stats in all_stats], summary, sensor)
     write_summary(out, summary)
     write_text(out / "report.html", page)
@@ -68,8 +70,7 @@ def _record_link_settings(run: RunLog, links: list[LinkLog], out: Path) -> None:
             log.scenario_file, log.scenario = file, merged
 
 
-def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog]) -> dict[str, Any]:
-    total = fleet_statistics(all_stats, run.sessions[0].session.period, links)
+def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict[str, Any]:
     dropped: Counter[str] = Counter()
     logs = [sensor_log for log in run.sessions for sensor_log in log.stations or [log]]
     for log in logs:
@@ -91,7 +92,7 @@ def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog
         "uplink_at_sensor": sum(log.sensor_totals["uplink"]["wire_bytes"] for log in logs if log.sensor_totals) or None,
         "write_failures": run.write_failures,
         "skipped": sensor.get("skipped", {}),
-        "notes": sensor.get("notes", []) + (link_notes(run.scenario) if run.scenario and links else []),
+        "notes": sensor.get("notes", []) + (link_notes(run.scenario, bool(links)) if run.scenario else []),
         "dropped": dict(dropped),
         "unfinished": sum(not log.closed_sessions[-1].totals.ended_with_bye for log in logs if log.closed_sessions),
         "filter": _filter_that_ran(run),
@@ -102,10 +103,12 @@ def _summarise_run(run: RunLog, all_stats: list[Statistics], links: list[LinkLog
     }
 
 
-def link_notes(scenario: Scenario) -> list[str]:
+def link_notes(scenario: Scenario, was_applied: bool = True) -> list[str]:
     """What was assumed or skipped in reading the link's traces. A report may be made where they are absent."""
     notes = []
     links = [sensor.scenario.link for sensor in RunDescription(scenario).sensors.values()]
+    if not was_applied:
+        return [] if all(map(is_perfect, links)) else [f"No relay left a log here. {needs_relay(scenario)}"]
     for path in dict.fromkeys(direction.trace for link in links for direction in impairments(link) if direction.trace):
         with contextlib.suppress(InputError):
             notes += read_trace(path).notes

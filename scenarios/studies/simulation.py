@@ -24,6 +24,7 @@ def simulate(request: StudyRequest) -> StudyResult:
     scenario, trials = resolve(request.values, SIMULATION), request.trials or 1
     check_scenarios([scenario])
     first_trial = Trial(scenario, 0)
+    request = request.with_key_notes(SIMULATION, [Point({}, scenario)])
     folder = request.open_folder("simulate")
     write_text(file := folder / "scenario.toml", to_toml(scenario))
     arguments = ScenarioArguments(str(file)) if request.keeps_files else request.arguments
@@ -40,7 +41,7 @@ def simulate(request: StudyRequest) -> StudyResult:
         summary["skipped"] = first_trial.source.skipped()
         summary["notes"] = [*request.notes, *first_trial.source.notes(), *link_notes(scenario)]
         summary["hint"] = filter_hint(summary, arguments, scenario)
-        summary["warnings"] = warnings_of(summary, point.totals)
+        summary["warnings"] = warnings_of(summary, point.totals, scenario)
         write_text(folder / "report.html", summary_page(summary, scenario))
     # A run's summary holds its own warnings and notes, so that `etvbf report` shows them in the same way.
     return write_result(request, StudyResult(folder, scenario, summary, PageHeader(), summary_in_words(summary)))

@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 from common import layout
 from common.folders import results_folder, write_text
-from common.settings.files import Values, to_toml
+from common.settings.checks import study_key_notes
+from common.settings.files import to_toml
 from common.settings.keys import Scenario
+from common.settings.rules import Support
+from common.settings.values import UserValues
 from scenarios.engines.workers import Workers
 from scenarios.progress import show_progress
 from scenarios.results.pages.page import PageHeader, PageSection, render_page
@@ -18,7 +21,7 @@ from scenarios.studies.arguments import ScenarioArguments
 
 
 class StudyRequest(NamedTuple):
-    values: Values  # the scenario that the study starts from
+    values: UserValues  # the scenario that the study starts from
     arguments: ScenarioArguments  # from which `values` were read
     trials: int | None = None  # None leaves the number to the study.
     workers: Workers = Workers()
@@ -26,6 +29,11 @@ class StudyRequest(NamedTuple):
     overwrite: bool = False
     keeps_files: bool = True  # False if `out` is temporary. Nothing is then drawn.
     notes: Sequence[str] = ()  # for the terminal, the page and the summary
+
+    def with_key_notes(self, support: Support, points: Iterable[Point]) -> "StudyRequest":
+        """Adds a note for each key that the user set and that has no effect at any point."""
+        notes = study_key_notes(self.values, support, ((point.settings, point.scenario) for point in points))
+        return self._replace(notes=[*self.notes, *notes])
 
     def open_folder(self, label: str) -> Path:
         """Call it after checking the input, so that bad input leaves no folder and replaces no results."""

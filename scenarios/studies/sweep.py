@@ -96,7 +96,7 @@ def sweep(request: StudyRequest, grid: SweepGrid) -> StudyResult:
         except KeyboardInterrupt:
             raise RunError(f"interrupted; the same command resumes the sweep in {folder}") from None
         result = grid.describe(request, points, folder) if grid.describe else describe_sweep(points, grid.topic, folder)
-        return write_result(request, result)
+        return write_result(request.with_key_notes(SIMULATION, points), result)
 
 
 def describe_sweep(points: Sequence[Point], topic: SweepTopic, folder: Path) -> StudyResult:

@@ -176,7 +176,7 @@ def test_own_functions_run_at_both_ends_and_never_travel(tmp_path):
     )
     scenario = resolve(read_values(str(tmp_path / "own.toml"), ["feedback.mode=on-change", "steps=60"]))
     found = summary(scenario)
-    assert found["position_rmse"] < 50 and found["send_rate"] < 0.8
+    assert found["rmse"] < 25 and found["send_rate"] < 0.8
     assert b"mine" not in encode(Hello(VERSION, Trial(scenario, 0).session))
 
 

@@ -14,6 +14,7 @@ from etvbf.native.arrays import fetch, store
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import identity_like, inverse, total
 from scenarios.results.age import age_of_arrivals
+from scenarios.results.causes import cause_statistics, step_causes
 from scenarios.results.estimation_error import position_statistics, real_time_estimates, real_time_wait
 from scenarios.results.statistics import BY_STEP, Statistics
 
@@ -93,6 +94,9 @@ def score_statistics(arrays: ScoringArrays, session: Session, subject: Subject, 
     stats |= {"samples": trials * steps, "sent": totals[SENT], "forced": totals[FORCED]}
     for name, column in MEANS.items():
         stats |= {f"{name}.sum": totals[column], f"{name}.count": trials * steps}
+    causes = step_causes(scores[..., SENT] > 0, scores[..., RECEIVED] > 0).ravel()
+    errors, nees = scores[..., POSITION_ERROR].ravel(), scores[..., NEES].ravel() / len(session.F)
+    stats |= cause_statistics(causes, errors, nees, accuracy if subject.is_in_metres else None)
     if by_step:
         counts = np.full(steps, trials)
         stats |= {f"{BY_STEP}sent": per_step[:, SENT], f"{BY_STEP}samples": counts}

@@ -59,7 +59,7 @@ def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
         partial(capacity_sections, curves),
         {"sweep.csv": ({"way": point.summary["way"]} | point.csv_row() for point in points)},
     )
-    return write_result(request, result)
+    return write_result(request.with_key_notes(CAPACITY, points), result)
 
 
 def _fleet_sizes(largest: int) -> list[int]:

@@ -78,7 +78,7 @@ def run_comparison(request: StudyRequest, options: CompareOptions) -> StudyResul
         partial(compare_sections, advice),
         {"compare.csv": ({"family": each.way.family} | each.csv_row(*EXTRA_COLUMNS) for each in candidates)},
     )
-    return write_result(request, result)
+    return write_result(request.with_key_notes(COMPARE, candidates), result)
 
 
 def _advise(request: StudyRequest, scenario: Scenario, source: Source, options: CompareOptions) -> Advice:

@@ -4,11 +4,13 @@ from functools import partial
 
 from common import layout
 from common.logs.writing import FORMAT
+from common.settings.rules import PAPER
 from etvbf.errors import InputError
 from scenarios.progress import show_progress
+from scenarios.results.points import Point
 from scenarios.studies.paper.claims import Judgement, judge_all
 from scenarios.studies.paper.page import TITLE, marked_verdict, paper_header, paper_sections
-from scenarios.studies.paper.runs import FilterSetup, run_experiments, scenario_at
+from scenarios.studies.paper.runs import PAPER_FILTERS, FilterSetup, run_experiments, scenario_at
 from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
 FULL_TRIALS, QUICK_TRIALS, MIN_TRIALS = 500, 50, 5
@@ -29,7 +31,8 @@ def reproduce(request: StudyRequest, quick: bool) -> StudyResult:
     verdicts = "\n".join(layout.paragraph(j.claim, f"{layout.INDENT}{marked_verdict(j):<21}") for j in judgements)
     draw = partial(paper_sections, results, judgements)
     result = StudyResult(folder, scenario, summary, header, [verdicts], TITLE, draw, {"claims.csv": claims})
-    return write_result(request, result)
+    points = [Point(setup.settings(), scenario_at(request.values, setup)) for setup in map(FilterSetup, PAPER_FILTERS)]
+    return write_result(request.with_key_notes(PAPER, points), result)
 
 
 def _margin_columns(judgement: Judgement) -> dict[str, float]:
