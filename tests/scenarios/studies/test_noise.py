@@ -7,22 +7,27 @@ import pytest
 from common.settings.files import read_values
 from etvbf.errors import InputError
 from scenarios.engines.virtual import run_in_memory
+from scenarios.engines.workers import Workers, evaluate
+from scenarios.results.intervals import confidence_interval, leave_one_out, replicates_of
 from scenarios.studies.noise.grid import noise_points
-from tests.support import ROOT, rows, scenario, simulated, summary
+from tests.support import ROOT, rows, scenario, summary
 
 FILTERS = ("clset-kf", "etvbf", "imm")
 
 
-# The ratios are from an independent implementation.
+# The ratios are from an independent implementation. The tolerance is our own 99.99% interval, plus their rounding.
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in range(1, 9))])
 @pytest.mark.parametrize(
     ("Q", "R", "ratios"), [(6, 150, (1.01, 1.03, 1.03)), (0.1, 5000, (1.85, 1.5, 1.2)), (40, 150, (1.3, 1.9, 1.03))]
 )
-def test_each_filters_error_against_knowing_the_noise(Q, R, ratios):
-    best, *errors = (
-        simulated(f"model.Q={Q}", f"model.R={R}", f"filter.name={name}", trials=100)["position_rmse"]
-        for name in ("known-noise", *FILTERS)
-    )
-    assert [error / best for error in errors] == pytest.approx(ratios, rel=0.04)
+def test_each_filters_error_against_knowing_the_noise(Q, R, ratios, seed):
+    keys = (f"model.Q={Q}", f"model.R={R}", f"seed={seed}")
+    results = evaluate([scenario(*keys, f"filter.name={name}") for name in ("known-noise", *FILTERS)], 100, Workers(1))
+    best, *errors = (replicates_of("position_rmse", leave_one_out(batches)) for batches in results)
+    for error, expected in zip(errors, ratios, strict=True):
+        ratio, _, high = confidence_interval(error / best, confidence=0.9999)
+        rounding = 0.05 if expected == round(expected, 1) else 0.005
+        assert ratio == pytest.approx(expected, abs=high - ratio + rounding)
 
 
 def test_beyond_its_bank_etvbf_mistakes_motion_for_measurement_noise():
