@@ -5,6 +5,7 @@ given error. Each is also a command of `etvbf`. See `help(scenarios.simulate)` f
 """
 
 import importlib
+import random
 from typing import TYPE_CHECKING, Any
 
 from etvbf.hiding import check_not_shadowed
@@ -24,7 +25,10 @@ def __getattr__(name: str) -> Any:
     """Imports the three functions on first use, so that every command starts quickly."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("scenarios.studies.functions"), name)
+    state = random.getstate()  # Importing Rich draws a number, which would shift the caller's seeded sequence.
+    functions = importlib.import_module("scenarios.studies.functions")
+    random.setstate(state)
+    return getattr(functions, name)
 
 
 def __dir__() -> list[str]:

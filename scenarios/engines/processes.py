@@ -37,12 +37,14 @@ def process_pool(count: int) -> Iterator[futures.Executor]:
 class _WorkerProcess(SpawnProcess):
     def start(self) -> None:
         """Hides the main module while starting, because the child would import it and so run the script again."""
-        main = sys.modules["__main__"]
+        main, start_method = sys.modules["__main__"], multiprocessing.get_start_method(allow_none=True)
         sys.modules["__main__"] = ModuleType("__main__")
         try:
             super().start()
         finally:
             sys.modules["__main__"] = main
+            # Starting a process fixes the default method, which the script may still want to choose.
+            multiprocessing.set_start_method(start_method, force=True)
 
 
 class _WorkerContext(SpawnContext):

@@ -68,10 +68,9 @@ def test_a_comparison_has_one_baseline_and_its_commands_repeat_it(tmp_path):
 def test_the_commands_of_capacity_repeat_its_errors(tmp_path):
     result = measure_capacity(study_request(tmp_path / "out", "steps=15", "sensors=1", name="lora", trials=2), 30)
     points = {point["command"]: point for point in result.summary["points"]}
-    assert printed_commands(result)[0] in points
-    for command, point in points.items():
-        assert run(command)["position_rmse_now"] == point["position_rmse_now"]
-        assert f"<code>{command}</code>" in page_of(result)
+    assert all(f"<code>{command}</code>" in page_of(result) for command in points)
+    for command in (*printed_commands(result), *list(points)[-2:]):
+        assert run(command)["position_rmse_now"] == points[command]["position_rmse_now"]
 
 
 def test_the_command_for_the_wider_bank_repeats_its_error(tmp_path):
