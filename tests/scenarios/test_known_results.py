@@ -16,8 +16,8 @@ def test_the_open_loop_trigger_has_hans_send_rate_and_an_exact_filter():
     rate = 1 - (1 + variance_of_z) ** -0.5
     assert rate == pytest.approx(0.742, abs=0.001)
     result = example("open_loop", trials=100)
-    assert result["send_rate"] == pytest.approx(rate, abs=0.005)
-    assert result["nees"] == pytest.approx(2, rel=0.02)
+    assert result["send_rate"] == pytest.approx(rate, abs=4 * 0.0018)  # four standard errors of 100 trials
+    assert result["nees"] == pytest.approx(2, abs=4 * 0.011)
 
 
 def test_periodic_sending_has_three_times_the_mean_square_error_of_send_on_delta():
