@@ -13,7 +13,7 @@ from etvbf.errors import InputError, RunError
 SENSOR_FILES = ("sensor.jsonl", "sensor.csv", "scenario.toml")
 ESTIMATOR_FILES = ("estimator.jsonl", "estimates.csv", "bandwidth.csv")
 _RESULTS = re.compile(
-    r"(sensor|estimates|bandwidth|backfill|stations|unheard|late)(-\d+)?(\.\d+)?\.csv|(sensor|estimator|link|sweep)(\.\d+)?\.jsonl|life-\d+"
+    r"(sensor|estimates|bandwidth|backfill|stations|unheard|late|rejected)(-\d+)?(\.\d+)?\.csv|(sensor|estimator|link|sweep)(\.\d+)?\.jsonl|life-\d+"
     r"|estimates\.(gpx|geojson)|(scenario|recommended)\.toml|summary\.json|report\.html|(sweep|compare|claims|smoothed)\.csv|figures"
 )
 

@@ -6,6 +6,7 @@ from typing import Any
 
 NEGLIGIBLE_SHARE = 0.005
 MODELLED_BYTES = "The system gave no byte counts, so the wire bytes are calculated from the sizes of the messages."
+ESTIMATOR_ONLY = "The estimator cannot count all that never reached it. Only the sensor's log adds the rest."
 
 
 def number(value: float | None) -> str:
@@ -51,10 +52,12 @@ def saving_in_words(saving: float) -> str:
 def byte_figures(summary: Mapping[str, Any]) -> dict[str, str]:
     """What a run spent and its baseline, by name, from a summary of the estimator or of a whole run."""
     up, down = (summary[direction]["wire_bytes"] for direction in ("uplink", "downlink"))
-    compared = summary["compared_wire_bytes"]
+    compared, whose = summary["compared_wire_bytes"], " (estimator)" if summary.get("estimator_only") else ""
     figures = {"Wire bytes": f"{up + down:,.0f} ({up:,.0f} up, {down:,.0f} down)"}
-    if compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
-        figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
-    elif compared < (1 - NEGLIGIBLE_SHARE) * (up + down):
-        figures["Outside outages"] = f"{compared:,.0f}"
-    return figures | {"Baseline": f"{summary['baseline_wire_bytes']:,.0f} for sending every sample with no feedback"}
+    if summary["saving"] is not None:
+        if compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
+            figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
+        elif compared < (1 - NEGLIGIBLE_SHARE) * (up + down):
+            figures["Outside outages" if summary["unserved"] else "Once connected"] = f"{compared:,.0f}"
+        figures["Baseline"] = f"{summary['baseline_wire_bytes']:,.0f} for sending every sample with no feedback"
+    return {name + whose: words for name, words in figures.items()}

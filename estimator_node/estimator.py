@@ -80,7 +80,7 @@ class Estimator:
             times_stale = reader.counts.stale
             reader.close_next(reader.deadline)
             if reader.counts.stale > times_stale and handler.peer:
-                self._warn(handler, f"nothing heard for over {handler.session.max_silence} steps")
+                self._recorder.on_stale(handler, f"nothing heard for over {handler.session.max_silence} steps")
         self._update(handler.target, now)
 
     def disconnect(self, peer: Peer) -> None:
@@ -88,7 +88,7 @@ class Estimator:
             handler.disconnect()
             self._schedule(handler)
             if not handler.has_said_bye:
-                self._warn(handler, "its connection is gone")
+                self._recorder.on_stale(handler, "its connection is gone")
 
     def stop(self, now: float) -> None:
         """Ends all sessions. One that has said bye first gets the rest of its steps."""
@@ -131,6 +131,8 @@ class Estimator:
             case _ if handler:
                 self._dispatch_to_session(peer, handler, message, now)
             case _:
+                if peer.last_session and isinstance(message, messages.Measurement):
+                    self._recorder.on_rejected(peer.last_session, message.step)
                 self.outbox.send(peer, messages.Unknown())
                 raise PeerError("unknown session", "a message before any hello")
 
@@ -210,8 +212,8 @@ class Estimator:
         handler.reader.delivery.end(handler.reader.last_closed_step)
         self._record_unheard(handler)
         self._recorder.on_close(handler, how)
-        self._targets.leave(handler.target, handler.reader)
         self.sessions.remove(handler)
+        self._targets.leave(handler.target, handler.reader)
         handler.disconnect()
         handler.timer = math.inf
 
@@ -248,6 +250,3 @@ class Estimator:
 
     def _schedule(self, handler: SessionHandler) -> None:
         self._timers.set_if_earlier(handler, min(handler.reader.deadline, handler.target.deadline, handler.expiry))
-
-    def _warn(self, handler: SessionHandler, problem: str) -> None:
-        self._recorder.on_trouble(handler.session.name, problem)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import msgpack
 import zmq
 
 from common.folders import ESTIMATOR_FILES, node_folder
@@ -21,14 +20,17 @@ from common.supervision import announce
 from common.system import FILE_LIMIT_ADVICE, ignore_event_loop_warning, raise_file_limit
 from common.terminal import show_status
 from common.wire.curve import ServerKeys, load_server_keys
-from common.wire.sockets import NOW, listening_socket, new_context, transport_of, warn_if_exposed
+from common.wire.sockets import STATUS_TOPIC, listening_socket, new_context, transport_of, warn_if_exposed
 from common.wire.transports import listen
+from common.words import counted
 from estimator_node.estimator import Estimator
 from estimator_node.filter_factory import FilterFactory
 from estimator_node.fusion.gathering import StationTargets
 from estimator_node.fusion.targets import TargetFactory
-from estimator_node.output.log import EstimatorLog, Publish
+from estimator_node.output.log import EstimatorLog
+from estimator_node.output.publishing import Publisher
 from estimator_node.output.status import headline, status_view
+from estimator_node.output.summary import closing_summary
 from estimator_node.server import Server
 from estimator_node.sessions.admission import Capacity
 from etvbf.errors import RunError
@@ -74,14 +76,14 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
         address = listener.address
         if not keys:
             warn_if_exposed(address, "keep it to a private network" if is_udp else "see --key and --allow")
-        publish = _open_publisher(context, options.publish, keys) if options.publish else None
+        publisher = _open_publisher(context, options.publish, keys) if options.publish else None
 
         files = NodeLog(node_folder(options.out, "estimator", ESTIMATOR_FILES), "estimator", options.log)
         stack.callback(files.close)
         settings = {"filter": scenario.filter, "estimator": estimator_settings(scenario)}
         files.begin("node", "started", address=address, log=files.detail, **settings)
         files.flush()
-        recorder = EstimatorLog(files, clock_offset=unix_time_offset(), publish=publish)
+        recorder = EstimatorLog(files, clock_offset=unix_time_offset(), publish=publisher.send if publisher else None)
         estimator = Estimator(
             TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations), recorder, capacity
         )
@@ -97,13 +99,17 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
             """Returns False when the estimator's work is done."""
             files.flush()
             update_status()
+            if publisher:
+                publisher.accept_subscriptions()
             if not (sessions.open or sessions.ended) and time.perf_counter() > give_up:
                 raise RunError(f"no sensor came to {address} in {options.timeout:g} s")
             return not (options.once and sessions.ended and not sessions.open and not sessions.paused)
 
         Server(listener, estimator).run(stop, housekeeping)
         files.note("stopped", dropped=dict(dropped))
-        return recorder.totals.summary(dropped, files.folder)
+        if publisher:
+            publisher.send(STATUS_TOPIC, {})
+        return closing_summary(recorder.spent, recorder.counts, dropped, files.folder)
 
 
 def _station_targets(scenario: Scenario) -> StationTargets:
@@ -118,7 +124,7 @@ def _within_file_limit(capacity: Capacity) -> Capacity:
     connections = max(raise_file_limit() - RESERVED_FILES, 0) // FILES_PER_SENSOR
     room = connections * 9 // 10  # The rest is for peers that are being refused.
     if room < capacity.sensors:
-        log.warning("the open-file limit leaves room for %d sensors; %s", room, FILE_LIMIT_ADVICE)
+        log.warning("the open-file limit leaves room for %s; %s", counted(room, "sensor"), FILE_LIMIT_ADVICE)
     return capacity._replace(sensors=min(capacity.sensors, room))
 
 
@@ -142,15 +148,10 @@ def _start_authenticator(context: "zmq.Context[Any]", owners: dict[str, str]) ->
     return authenticator.stop
 
 
-def _open_publisher(context: "zmq.Context[Any]", address: str, keys: ServerKeys | None) -> Publish:
-    """A PUB socket never blocks. A slow subscriber misses estimates, and can tell so from their step numbers."""
-    socket = listening_socket(context, zmq.PUB, address, keys.pair if keys else None)
+def _open_publisher(context: "zmq.Context[Any]", address: str, keys: ServerKeys | None) -> Publisher:
+    socket = listening_socket(context, zmq.XPUB, address, keys.pair if keys else None)
     bound = socket.getsockopt_string(zmq.LAST_ENDPOINT)
     if not keys:
         warn_if_exposed(bound, "see --key and --allow")
     announce("publish_address", bound, f"publishing estimates on {bound}")
-
-    def publish(name: str, message: dict[str, Any]) -> None:
-        socket.send_multipart([name.encode(), msgpack.packb({"sensor": name} | message)], NOW)
-
-    return publish
+    return Publisher(socket)

@@ -27,7 +27,9 @@ def compare_strategies(values: Values) -> list[str]:
             continue
         error = number(summary["position_rmse"]) + ("" if summary["own_model"] else " m")
         saved = summary["saving"]
-        change = f"{abs(saved):.0%} {'fewer' if saved > 0 else 'more'}" if round(saved, 2) else "the same"
+        change = "–" if saved is None else "the same"
+        if saved and round(saved, 2):
+            change = f"{abs(saved):.0%} {'fewer' if saved > 0 else 'more'}"
         rows.append([name, f"{summary['send_rate']:.0%}", error, number(summary["wire_bytes"]), change])
     return [
         "The same vehicle and filter, simulated once with each way of sending:",

@@ -2,35 +2,27 @@
 
 import contextlib
 import csv
+import json
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import click
 from rich.console import Group, RenderableType
 from rich.table import Table
 
 from common.logs.growing import GrowingFile
+from common.logs.reading import baseline_of, totals_in
 from common.terminal import STRIP_STEPS, can_draw_on_terminal, drawing, lines, strip_of
+from common.wire.baseline import Baseline, TrafficReport, sum_reports
 
 StatusCallback = Callable[[list[str]], None]  # It must be called often, with the latest status of each node.
 
 VISIBLE_ROWS = 10
 LINE_EVERY = 10  # With no terminal to redraw, a line is printed once in this many steps.
 COLUMNS = ("step", "sensor", "error, m", "wire up", "wire down", "baseline")
-
-
-class StepRow(NamedTuple):
-    """The text of each of the `COLUMNS`."""
-
-    step: str
-    decision: str
-    error: str
-    bytes_up: str
-    bytes_down: str
-    baseline_bytes: str
+StepRow = tuple[str, ...]  # the text of each column
 
 
 class CsvFollower:
@@ -54,6 +46,9 @@ class StepTable:
 
     def __init__(self, folder: Path) -> None:
         self._logs = [CsvFollower(folder / f"{name}.csv") for name in ("sensor", "estimates", "bandwidth")]
+        self._journal = GrowingFile(folder / "estimator.jsonl")
+        self._baselines: dict[tuple[int, int], Baseline] = {}  # by the session's id and the first step of its hello
+        self._spent: dict[tuple[int, int], TrafficReport] = {}
         self._recent: deque[StepRow] = deque(maxlen=VISIBLE_ROWS)
         self._were_sent: deque[bool] = deque(maxlen=STRIP_STEPS)
 
@@ -61,6 +56,9 @@ class StepTable:
         """A row for each step that both nodes have logged since the last call."""
         for log in self._logs:
             log.read()
+        events = map(json.loads, self._journal.new_lines())  # The journal is written before the tables.
+        for baseline in (baseline_of(event) for event in events if event["event"] == "opened"):
+            self._baselines[baseline.session.id, baseline.session.first_step] = baseline
         rows = []
         while all(log.rows for log in self._logs):
             steps = [int(log.rows[0]["step"]) for log in self._logs]
@@ -69,7 +67,10 @@ class StepTable:
                 continue
             sample, estimate, traffic = (log.rows.popleft() for log in self._logs)
             self._were_sent.append(sample["sent"] == "1")
-            rows.append(_step_row(sample, estimate, traffic))
+            key = max(key for key in self._baselines if key <= (int(traffic["session"]), steps[0]))
+            baseline = self._baselines[key]
+            self._spent[key] = baseline.report_for(totals_in(traffic.items(), baseline.session))
+            rows.append(_step_row(sample, estimate, sum_reports(self._spent.values())))
         self._recent.extend(rows)
         return rows
 
@@ -78,27 +79,16 @@ class StepTable:
         table = Table(box=None)
         for title in COLUMNS:
             table.add_column(title, justify="right", min_width=8)
-        for row in self._recent:
-            table.add_row(*row, style="dim" if row.decision == "silent" else "green")
+        for step, decision, *figures in self._recent:
+            table.add_row(step, decision, *figures, style="dim" if decision == "silent" else "green")
         return Group(table, "", strip_of(self._were_sent))
 
 
-def _step_row(sample: dict[str, str], estimate: dict[str, str], traffic: dict[str, str]) -> StepRow:
+def _step_row(sample: dict[str, str], estimate: dict[str, str], spent: TrafficReport) -> StepRow:
     axes = [axis for axis in "01" if sample.get(f"true{axis}") and "z1" in sample]
     error = math.hypot(*(float(estimate[f"x{axis}"]) - float(sample[f"true{axis}"]) for axis in axes))
-    baseline = int(traffic["baseline_up_wire_bytes"]) + int(traffic["baseline_down_wire_bytes"])
-    return StepRow(
-        step=sample["step"],
-        decision=sample["decision"],
-        error=f"{error:.1f}" if axes else "–",
-        bytes_up=f"{int(traffic['up_wire_bytes']):,}",
-        bytes_down=f"{int(traffic['down_wire_bytes']):,}",
-        baseline_bytes=f"{baseline:,}",
-    )
-
-
-def _print_row(cells: tuple[str, ...]) -> None:
-    click.echo("".join(cell.rjust(11) for cell in cells))
+    counts = (spent.uplink.wire_bytes, spent.downlink.wire_bytes, spent.baseline_wire_bytes)
+    return sample["step"], sample["decision"], f"{error:.1f}" if axes else "–", *(f"{count:,}" for count in counts)
 
 
 @contextlib.contextmanager
@@ -115,10 +105,8 @@ def show_live_run(folder: Path, *, has_steps: bool, prints_steps: bool = False) 
         if not prints_steps:
             return
         for row in view.read_new_rows():
-            if row.step == "1":
-                _print_row(COLUMNS)
-            elif int(row.step) % LINE_EVERY == 0:
-                _print_row(row)
+            if (step := int(row[0])) == 1 or step % LINE_EVERY == 0:
+                click.echo("".join(cell.rjust(11) for cell in (COLUMNS if step == 1 else row)))
 
     def watch(latest: list[str]) -> None:
         statuses[:] = latest

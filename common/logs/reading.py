@@ -22,7 +22,7 @@ from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
 from common.wire.baseline import Baseline
 from common.wire.messages import Session
-from common.wire.totals import SessionTotals
+from common.wire.totals import SessionEnd, SessionTotals
 from common.wire.traffic import Traffic, transport_for
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
@@ -31,6 +31,7 @@ DECISIONS = {"no-fix": 0, "sent": 1, "silent": 2, "forced": 3, "unsent": 4}
 # Tables are read as arrays of floats, so each word in a cell becomes a number.
 _CODES = {**DECISIONS, "blank": 0, "measurement": 1, "silence": 2, "": math.nan}
 
+_TABLES = "sensor|estimates|bandwidth|backfill|stations|unheard|late|rejected"
 _MAX_INFORMED_BLANKS = 20
 Key = tuple[str, int]  # a sensor's name, and its session's id
 
@@ -80,6 +81,28 @@ class EstimateRows(NamedTuple):
         return self.step - last_step_with_evidence <= _MAX_INFORMED_BLANKS
 
 
+class _Table(NamedTuple):
+    columns: list[str]
+    rows: Matrix
+
+    def pick(self, names: Sequence[str]) -> Matrix:
+        picked = np.empty((len(self.rows), len(names)))
+        for i, name in enumerate(names):
+            picked[:, i] = self._column(name)
+        return picked
+
+    def _column(self, name: str) -> Vector | float:
+        """Returns a column, or a stand-in if the log leaves it out, as an old log does the accuracy.
+
+        A brief log has standard deviations sd0… in place of P, and nothing that the filter has learned.
+        """
+        if name in self.columns or ("sd0" not in self.columns and name != "accuracy"):
+            return self.rows[:, self.columns.index(name)]
+        if cell := re.fullmatch(r"P(\d+)_(\d+)", name):
+            return self._column(f"sd{cell[1]}") ** 2 if cell[1] == cell[2] else 0.0
+        return math.nan
+
+
 class ClosedSession(NamedTuple):
     """The estimator's totals from one hello until it closed the session.
 
@@ -88,6 +111,26 @@ class ClosedSession(NamedTuple):
 
     baseline: Baseline
     totals: SessionTotals
+    bandwidth: _Table = _Table([], np.empty((0, 1)))  # its rows of bandwidth.csv
+
+    @property
+    def end(self) -> SessionEnd:
+        return SessionEnd.of(self.baseline.session, self.totals)
+
+
+def totals_in(row: Iterable[tuple[str, Any]], session: Session) -> SessionTotals:
+    """The totals of a session that is still open, from the names and cells of a row of bandwidth.csv."""
+    totals = {name: int(cell) for name, cell in row if name not in ("sensor", "session")}
+    flows = {f"{way}link": {level: totals[f"{way}_{level}"] for level in Traffic._fields} for way in ("up", "down")}
+    return SessionTotals.from_event(
+        totals | flows | {"steps": totals["step"] - session.first_step + 1, "how": "cut short"}
+    )
+
+
+def baseline_of(opened: dict[str, Any]) -> Baseline:
+    """The baseline of the session in an `opened` event of the estimator's journal."""
+    transport = transport_for(opened["keys"], opened.get("header_bytes"), opened.get("transport", "tcp"))
+    return Baseline(msgspec.convert(opened["session"], Session), transport, opened.get("revision", 0))
 
 
 @dataclass
@@ -102,12 +145,12 @@ class SessionLog:
     estimates: EstimateRows
     sensor_totals: dict[str, Any] | None
     closed_sessions: list[ClosedSession]
-    bandwidth: dict[str, Vector] = field(default_factory=dict)
     is_whole: bool = True  # False if older parts of a log are gone
     has_full_rows: bool = True  # False if only the diagonal of P was logged, and nothing that the filter learned
     backfill: Matrix = field(default_factory=lambda: np.empty((0, 1)))  # rows of step and z, from after outages
     unheard: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # first and last step of each range of losses
     late: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # the step and arrival time of late measurements
+    rejected: Vector = field(default_factory=lambda: np.empty(0))  # the steps that arrived when no session was open
     scenario_file: Path | None = None  # the scenario.toml that this sensor wrote
     scenario: Scenario | None = None  # None if that file is absent or cannot be read
     stations: list["SessionLog"] = field(default_factory=list)  # For a target, the log of each session of each station.
@@ -179,28 +222,6 @@ def _scenario_in(file: Path | None) -> Scenario | None:
         return None
 
 
-class _Table(NamedTuple):
-    columns: list[str]
-    rows: Matrix
-
-    def pick(self, names: Sequence[str]) -> Matrix:
-        picked = np.empty((len(self.rows), len(names)))
-        for i, name in enumerate(names):
-            picked[:, i] = self._column(name)
-        return picked
-
-    def _column(self, name: str) -> Vector | float:
-        """Returns a column, or a stand-in if the log leaves it out, as an old log does the accuracy.
-
-        A brief log has standard deviations sd0… in place of P, and nothing that the filter has learned.
-        """
-        if name in self.columns or ("sd0" not in self.columns and name != "accuracy"):
-            return self.rows[:, self.columns.index(name)]
-        if cell := re.fullmatch(r"P(\d+)_(\d+)", name):
-            return self._column(f"sd{cell[1]}") ** 2 if cell[1] == cell[2] else 0.0
-        return math.nan
-
-
 def read_run(folders: Iterable[Path]) -> RunLog:
     """Reads the logs in `folders`, and in the subfolders of nodes that were restarted there."""
     reader, given = _Reader(), list(folders)
@@ -239,17 +260,11 @@ class _Reader:
         self._tables: dict[tuple[str, Key], list[_Table]] = defaultdict(list)
 
     def read(self, folder: Path) -> None:
-        last_totals: dict[Key, dict[str, int]] = {}
-        names = (
-            re.fullmatch(r"((sensor|estimates|bandwidth|backfill|stations|unheard|late)(-\d+)?)(\.\d+)?\.csv", p.name)
-            for p in folder.iterdir()
-        )
+        names = (re.fullmatch(rf"(({_TABLES})(-\d+)?)(\.\d+)?\.csv", path.name) for path in folder.iterdir())
         for stem, kind in sorted({(name[1], name[2]) for name in names if name}):
             for path in parts_of(folder / f"{stem}.csv"):
                 for key, table in self._read_table(path):
                     self._tables[kind, key].append(table)
-                    if kind == "bandwidth":
-                        last_totals[key] = dict(zip(table.columns, map(int, table.rows[-1]), strict=True))
         for event in self._events(folder / "sensor.jsonl"):
             if event["event"] == "closed":
                 self._sensor_totals[event["sensor"], event["session"]] = event
@@ -263,15 +278,23 @@ class _Reader:
                 session = event["session"]
                 if session.station:
                     self._target_of.setdefault((session.name, session.id), (session.target, event["target"]))
-                transport = transport_for(event["keys"], event.get("header_bytes"), event.get("transport", "tcp"))
-                unclosed[session.name, session.id] = Baseline(session, transport, event.get("revision", 0))
+                unclosed[session.name, session.id] = baseline_of(event)
             elif event["event"] == "closed" and (key := (event["sensor"], event["session"])) in unclosed:
-                self._closed_sessions[key].append(ClosedSession(unclosed.pop(key), SessionTotals.from_event(event)))
+                self._close(key, unclosed.pop(key), SessionTotals.from_event(event))
         for key, baseline in unclosed.items():
-            if key in last_totals and last_totals[key]["step"] >= baseline.session.first_step:
-                self._closed_sessions[key].append(
-                    ClosedSession(baseline, _totals_of_killed_session(last_totals[key], baseline.session))
-                )
+            self._close(key, baseline, None)
+
+    def _close(self, key: Key, baseline: Baseline, totals: SessionTotals | None) -> None:
+        """A killed estimator logged no totals, so those of the session's last row of bandwidth.csv are used."""
+        tables = self._tables.pop(("bandwidth", key), []) or [_Table([], np.empty((0, 1)))]
+        columns, rows = tables[0].columns, np.concatenate([table.rows for table in tables])
+        start = rows[:, 0].searchsorted(baseline.session.first_step)
+        end = rows[:, 0].searchsorted(baseline.session.first_step + totals.steps) if totals else len(rows)
+        if end < len(rows):  # The sensor came back to this estimator.
+            self._tables["bandwidth", key].append(_Table(columns, rows[end:]))
+        if totals or start < end:
+            totals = totals or totals_in(zip(columns, rows[-1], strict=True), baseline.session)
+            self._closed_sessions[key].append(ClosedSession(baseline, totals, _Table(columns, rows[start:end])))
 
     def _events(self, journal: Path) -> Iterator[dict[str, Any]]:
         for number, event in enumerate(event for part in parts_of(journal) for event in self._read_journal(part)):
@@ -371,31 +394,18 @@ class _Reader:
         ]
         has_full_rows = not any("sd0" in table.columns for table in self._tables["estimates", key])
         estimates = self._rows("estimates", key, columns + numbered_columns("weight", weights))
-        wire = [
-            "step",
-            "up_wire_bytes",
-            "down_wire_bytes",
-            "baseline_up_wire_bytes",
-            "baseline_down_wire_bytes",
-        ]
-        bandwidth = self._rows("bandwidth", key, wire)
-        # The counts start from zero again after a pause or a restart, so their increments are added up.
-        increments = np.diff(bandwidth[:, 1:], axis=0, prepend=0.0)
-        restarts = increments[:, 0] < 0
-        increments[restarts] = bandwidth[restarts, 1:]
-        bandwidth[:, 1:] = increments.cumsum(axis=0)
         return SessionLog(
             session,
             SampleRows.of(samples, m),
             EstimateRows.of(estimates, n, m),
             self._sensor_totals.get(key),
             self._closed_sessions[key],
-            dict(zip(wire, bandwidth.T, strict=True)),
             self._is_whole,
             has_full_rows,
             self._rows("backfill", key, ["step", *numbered_columns("z", m)]),
             self._rows("unheard", key, ["step", "last_step"]),
             self._rows("late", key, ["step", "time"]),
+            self._rows("rejected", key, ["step"])[:, 0],
             self._scenario_files.get(key),
             self._scenario_in(self._scenario_files.get(key)),
             noise=self._rows("stations", key, ["step", *matrix_columns("R", m)]),
@@ -406,11 +416,3 @@ class _Reader:
         tables = sorted(self._tables.pop((stem, key), []), key=lambda table: table.rows[0, 0])
         rows = np.concatenate([np.empty((0, len(columns))), *(table.pick(columns) for table in tables)])
         return rows if (np.diff(rows[:, 0]) > 0).all() else rows[np.unique(rows[:, 0], return_index=True)[1]]
-
-
-def _totals_of_killed_session(totals: dict[str, int], session: Session) -> SessionTotals:
-    """The totals of a session whose estimator was killed, from its last row of bandwidth.csv."""
-    flows = {f"{way}link": {level: totals[f"{way}_{level}"] for level in Traffic._fields} for way in ("up", "down")}
-    return SessionTotals.from_event(
-        totals | flows | {"steps": totals["step"] - session.first_step + 1, "how": "cut short"}
-    )

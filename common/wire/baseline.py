@@ -1,4 +1,6 @@
-"""The one definition of the baseline and of a saving.
+"""The one account of a session's bytes and steps, with the one definition of the baseline and of a saving.
+
+The estimator's summary, its status view, the live page, the report and its plots all show a `TrafficReport`.
 
 The *baseline* is the modelled cost of sending every sample with no feedback, with the same transport, encoding,
 greeting and goodbye. It covers the *served* steps: those outside outages. A *saving* compares it with what those same
@@ -8,8 +10,10 @@ if it had arrived, and an outage is in neither figure.
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from common.wire import compact, messages, traffic
 from common.wire.messages import REVISION, VERSION, Session, encode
@@ -43,7 +47,7 @@ def handshake_meter(
 
 
 class TrafficReport(NamedTuple):
-    """The traffic of a run, beside its baseline."""
+    """The traffic of one or more sessions beside its baseline, and the steps and measurements that it covers."""
 
     uplink: Traffic = Traffic()
     downlink: Traffic = Traffic()
@@ -51,19 +55,24 @@ class TrafficReport(NamedTuple):
     baseline_downlink: Traffic = Traffic()
     # The wire bytes to compare with the baseline: those of the served steps, with each message in its own packet.
     compared: int = 0
+    served: int = 0  # steps
+    unserved: int = 0  # steps in outages
+    samples: int = 0  # in the served steps
+    received: int = 0  # measurements
+    lost: int = 0  # in the served steps
+    late: int = 0
 
     @property
     def baseline_wire_bytes(self) -> Any:
         return self.baseline_uplink.wire_bytes + self.baseline_downlink.wire_bytes
 
     def plus(self, other: "TrafficReport") -> "TrafficReport":
-        return TrafficReport(
-            self.uplink.plus(other.uplink),
-            self.downlink.plus(other.downlink),
-            self.baseline_uplink.plus(other.baseline_uplink),
-            self.baseline_downlink.plus(other.baseline_downlink),
-            self.compared + other.compared,
-        )
+        pairs: Iterable[Any] = zip(self, other, strict=True)
+        return TrafficReport._make(a.plus(b) if isinstance(a, Traffic) else a + b for a, b in pairs)
+
+
+def sum_reports(reports: Iterable[TrafficReport]) -> TrafficReport:
+    return functools.reduce(TrafficReport.plus, reports, TrafficReport())
 
 
 class Baseline:
@@ -86,16 +95,9 @@ class Baseline:
 
     def after(self, samples: int, says_bye: bool = True, extra: float = 0.0) -> tuple[Traffic, Traffic]:
         """Returns the uplink and downlink traffic of a session that sends this number of samples."""
-        up, down = self._greeting_and_goodbye if says_bye else self._greeting
+        up, down = self._handshakes[says_bye]
         more_up, more_down = self.transport.unanswered(samples, self._payload(samples, extra))
         return up.plus(more_up), down.plus(more_down)
-
-    def wire_bytes_so_far(self, samples: int, extra: float = 0.0) -> tuple[int, int]:
-        """The wire bytes up and down, before the goodbye. It is quick enough to call at every step."""
-        (up, down), transport = self._greeting, self.transport
-        headers = samples * transport.header_bytes
-        up_bytes = up.wire_bytes + self._payload(samples, extra) + samples * transport.framing + headers
-        return up_bytes, down.wire_bytes + (headers if transport.is_stream else 0)
 
     def cost_of_gaps(self, sampled_steps: Sequence[int], last_step: int) -> TrafficReport:
         """Returns what gaps between the samples add to the baseline. Only the sensor's log shows all the gaps.
@@ -116,22 +118,26 @@ class Baseline:
         up, down = self.transport.unanswered(keepalives, payload)
         return TrafficReport(baseline_uplink=up, baseline_downlink=down)
 
-    def report_for(self, totals: SessionTotals) -> TrafficReport:
-        """Adds the lost measurements to what the estimator counted, and sets the baseline beside it."""
+    def report_for(self, totals: SessionTotals, skipped: int = 0) -> TrafficReport:
+        """Adds the lost measurements to what the estimator counted, and sets the baseline beside it.
+
+        `skipped` is the steps of an outage just before the session's hello, from `SessionEnd.steps_until`.
+        """
         samples, lost, extra = totals.samples, totals.charged or 0, totals.extra_bytes
         size = self._payload(samples + 1, extra) - self._payload(samples, extra)
         lost_up, lost_down = self.transport.unanswered(lost, lost * size)
         up, down = totals.uplink.plus(lost_up), totals.downlink.plus(lost_down)
         compared = up.wire_bytes + down.wire_bytes + totals.shared_bytes
-        return TrafficReport(up, down, *self.after(samples, totals.ended_with_bye, extra), compared)
+        served = min(totals.served, totals.steps)  # Messages can account for steps that are not yet published.
+        counts = (served, skipped + totals.steps - served, samples, totals.received, totals.lost_measurements)
+        baseline = self.after(samples, totals.ended_with_bye, extra)
+        return TrafficReport(up, down, *baseline, compared, *counts, totals.late)
 
     @functools.cached_property
-    def _greeting(self) -> tuple[Traffic, Traffic]:
-        return handshake_meter(self.session, self.transport, says_bye=False, revision=self.revision).modelled()
-
-    @functools.cached_property
-    def _greeting_and_goodbye(self) -> tuple[Traffic, Traffic]:
-        return handshake_meter(self.session, self.transport, revision=self.revision).modelled()
+    def _handshakes(self) -> list[tuple[Traffic, Traffic]]:
+        """The traffic of the greeting alone, and of the greeting and the goodbye."""
+        session, transport, revision = self.session, self.transport, self.revision
+        return [handshake_meter(session, transport, says_bye=b, revision=revision).modelled() for b in (False, True)]
 
     def _size_of(self, z: list[float], missed: int = 0, accuracy: int = 0) -> int:
         measurement = messages.Measurement(step=1, sequence=1, z=z, missed=missed, accuracy=accuracy)
@@ -147,11 +153,12 @@ class Baseline:
         return int(up_to(session.first_step - 1 + samples) + up_to(session.sent_before + samples))
 
 
-def saving(compared: Any, baseline: Any, spent: Any = 0) -> Any:
+def saving(compared: Any, baseline: Any, served: Any, spent: Any = 0) -> Any:
     """The share of the baseline that was not spent. Below zero, more was spent. The arguments may be arrays.
 
-    `spent` is all the traffic, outages included. While that is above the baseline, no saving is claimed.
+    It is NaN if no step was served. `spent` is all the traffic of a run that had an outage. While that is above the
+    baseline, no saving is claimed.
     """
-    saved = 1 - compared / baseline
+    saved = 1 - compared / np.where(served, baseline, np.nan)
     is_unearned = (saved > 0) & (spent > baseline)
     return saved - saved * is_unearned  # zero where it is unearned, for a number or an array alike

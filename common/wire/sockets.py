@@ -22,6 +22,7 @@ WRITABLE = int(zmq.POLLOUT)
 UNANSWERED_SECONDS = 15
 PROBE_SECONDS = 5
 SUBSCRIBER_QUEUE = 10_000
+STATUS_TOPIC = "\0status"  # on the socket of estimates. No sensor's name can start like this.
 
 
 def new_context(most_sockets: int = 64) -> "zmq.Context[Any]":
@@ -40,12 +41,13 @@ def new_socket(context: "zmq.Context[Any]", kind: int) -> Socket:
     if kind == zmq.DEALER:
         socket.reconnect_ivl_max = 500  # milliseconds
         socket.immediate = 1  # Otherwise it queues while disconnected, and delivers those messages stale.
-    if kind in (zmq.ROUTER, zmq.PUB):
+    if kind in (zmq.ROUTER, zmq.XPUB):
         # A peer that lost power never closes its connection. `TcpSocket.probe` turns this off for live sensors.
         socket.tcp_keepalive = 1
         socket.tcp_keepalive_idle, socket.tcp_keepalive_intvl = 2 * PROBE_SECONDS, PROBE_SECONDS
         socket.tcp_keepalive_cnt = UNANSWERED_SECONDS // PROBE_SECONDS
-    if kind == zmq.PUB:
+    if kind == zmq.XPUB:
+        socket.xpub_manual = 1  # Its owner decides what each subscription gets.
         socket.sndhwm = SUBSCRIBER_QUEUE
     if kind == zmq.ROUTER:
         socket.router_mandatory = 1  # Otherwise it drops messages silently.

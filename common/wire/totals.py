@@ -1,11 +1,13 @@
 """The estimator's totals for one session. They are the `closed` event of its log; docs/results.md explains them."""
 
+import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from msgspec import Struct, field
 from msgspec.structs import asdict
 
+from common.wire.messages import Session
 from common.wire.traffic import Traffic
 
 ENDINGS_WITH_BYE = ("finished", "paused")
@@ -31,6 +33,7 @@ class SessionTotals(Struct, frozen=True, kw_only=True):
     dropped: dict[str, int] = field(default_factory=dict)
     counted_by: str = "kernel"
     noise: list[float] | None = None  # a station's learned R, row after row
+    last_sequence: int | None = None  # as the bye gave it
 
     @property
     def ended_with_bye(self) -> bool:
@@ -50,3 +53,22 @@ class SessionTotals(Struct, frozen=True, kw_only=True):
         known.setdefault("served", event["steps"])  # Log format 1 knows no outages.
         known["uplink"], known["downlink"] = Traffic(**event["uplink"]), Traffic(**event["downlink"])
         return cls(**known)
+
+
+class SessionEnd(NamedTuple):
+    """Where a session stood when an estimator closed it. The default stands for one that is new."""
+
+    last_step: int = 0
+    paused_sequence: float | None = None  # the last sequence number, if the sensor paused
+
+    @classmethod
+    def of(cls, session: Session, totals: SessionTotals) -> Self:
+        sequence = math.inf if totals.last_sequence is None else totals.last_sequence  # An old log does not say.
+        return cls(session.first_step - 1 + totals.steps, sequence if totals.how == "paused" else None)
+
+    def steps_until(self, resumed: Session) -> int:
+        """The steps of the outage between this end and a later hello. It is negative if steps are published again."""
+        if self.paused_sequence is not None:  # A pause is no outage, but each message since then was in one.
+            return int(max(resumed.sent_before - self.paused_sequence, 0))
+        has_joined_late = resumed.station and not (resumed.sent_before or self.last_step)
+        return 0 if has_joined_late else resumed.first_step - 1 - self.last_step

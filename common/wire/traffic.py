@@ -1,5 +1,6 @@
 """Counts bytes at three levels: the messages alone, all that TCP or UDP carried, and that plus the packet headers."""
 
+import operator
 from typing import Any, NamedTuple, Protocol
 
 IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 52, 72  # each includes the TCP header, with its timestamp option
@@ -15,7 +16,7 @@ class Traffic(NamedTuple):
     wire_bytes: Any = 0
 
     def plus(self, other: "Traffic") -> "Traffic":
-        return Traffic(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return Traffic._make(map(operator.add, self, other))
 
 
 class Transport(NamedTuple):

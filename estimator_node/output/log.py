@@ -4,6 +4,7 @@ import bisect
 import functools
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -13,19 +14,20 @@ import numpy as np
 from common.logs.writing import LogFile, NodeLog, matrix_columns, microseconds, numbered_columns, text_cell
 from common.process import RateLimitedWarning
 from common.wire.backfill import KeptSample
-from common.wire.messages import TargetDescription
+from common.wire.baseline import TrafficReport
+from common.wire.messages import Session, TargetDescription
+from common.wire.sockets import STATUS_TOPIC
 from common.wire.traffic import Traffic
 from estimator_node.evidence.delivery import StepRange
 from estimator_node.fusion.estimate import StepEstimate
 from estimator_node.fusion.target import Target
-from estimator_node.output.publishing import published_message
+from estimator_node.output.publishing import published_message, status_message
 from estimator_node.output.recorder import Recorder
-from estimator_node.output.summary import RunTotals
 from estimator_node.sessions.handler import SessionHandler
 from etvbf.filters.base import EVIDENCE_NAMES
 from etvbf.geo import to_degrees
 
-Publish = Callable[[str, dict[str, Any]], None]  # takes a target's name and the message
+Publish = Callable[[str, dict[str, Any]], None]  # takes the topic and the message
 
 STEPS_PER_BANDWIDTH_ROW = {"full": 1, "brief": 60, "none": 3600}
 _KEY_COLUMNS = ("sensor", "session", "step")
@@ -53,13 +55,14 @@ class _TargetTables:
     estimates: LogFile | None
     has_accuracy: bool
     sensors: dict[SessionHandler, _SensorTables] = field(default_factory=dict)
+    closed: TrafficReport = field(default_factory=TrafficReport)  # of its stations that have left
 
 
 class EstimatorLog(Recorder):
     """Adding `clock_offset` to the event loop's time gives Unix time."""
 
     def __init__(self, files: NodeLog, clock_offset: float, publish: Publish | None = None) -> None:
-        self.totals = RunTotals()
+        self.spent, self.counts = TrafficReport(), Counter[str]()  # of the closed sessions, for `closing_summary`
         self._files, self._clock_offset, self._publish = files, clock_offset, publish
         self._bandwidth = files.table("bandwidth", _BANDWIDTH_COLUMNS)
         self._is_full, self._steps_per_bandwidth_row = files.detail == "full", STEPS_PER_BANDWIDTH_ROW[files.detail]
@@ -94,44 +97,51 @@ class EstimatorLog(Recorder):
                 own.stations.row(b"%b,%d,%b" % (own.key_cells, step, _EVIDENCE_CELLS[station.evidence]), station.R)
             if step % self._steps_per_bandwidth_row == 0:
                 totals = handler.totals()
-                baseline = handler.baseline.wire_bytes_so_far(totals.samples, totals.extra_bytes)
-                row = [step, *totals.uplink, *totals.downlink, *baseline, *_counts_of(totals)]
+                up, down = handler.baseline.after(totals.samples, says_bye=False, extra=totals.extra_bytes)
+                row = [step, *totals.uplink, *totals.downlink, up.wire_bytes, down.wire_bytes, *_counts_of(totals)]
                 self._bandwidth.row(own.key_cells, row)
 
     def on_backfill(self, handler: SessionHandler, samples: list[KeptSample]) -> None:
         """The samples are old, so they get a table of their own and are not published."""
-        if self._files.detail == "none":
-            return
         session = handler.session
         origin = session.origin if session.measures_position else None
-        columns = [
-            *_KEY_COLUMNS,
-            *numbered_columns("z", len(session.H)),
-            *(["latitude", "longitude"] if origin else []),
-        ]
-        table = self._files.table("backfill", columns)
         offset = np.dot(session.H, session.offset or np.zeros(len(session.F)))
         for step, local in samples:
             z = (offset + local).tolist()
-            table.row(_key_cells(session), [step, *z, *(to_degrees(origin, z[0], z[1]) if origin else ())])
+            cells = dict(zip(numbered_columns("z", len(z)), z, strict=True))
+            if origin:
+                cells["latitude"], cells["longitude"] = to_degrees(origin, z[0], z[1])
+            self._write_row("backfill", session, step=step, **cells)
 
     def on_late(self, handler: SessionHandler, step: int, now: float) -> None:
-        if self._files.detail != "none":
-            table = self._files.table("late", [*_KEY_COLUMNS, "time"])
-            table.row(_key_cells(handler.session), [step, microseconds(now + self._clock_offset)])
+        self._write_row("late", handler.session, step=step, time=microseconds(now + self._clock_offset))
+
+    def on_rejected(self, session: Session, step: int) -> None:
+        self._write_row("rejected", session, step=step)
+
+    def on_stale(self, handler: SessionHandler, cause: str) -> None:
+        super().on_stale(handler, cause)
+        if self._publish:
+            handlers = list(self._targets[handler.target].sensors)
+            self._publish(STATUS_TOPIC, status_message(handler.target.description, handlers))
 
     def on_unheard(self, handler: SessionHandler, steps: StepRange) -> None:
-        if self._files.detail != "none":
-            self._files.table("unheard", [*_KEY_COLUMNS, "last_step"]).row(_key_cells(handler.session), list(steps))
+        self._write_row("unheard", handler.session, step=steps.first, last_step=steps.last)
 
     def on_close(self, handler: SessionHandler, how: str) -> None:
         session, target, totals = handler.session, handler.target, handler.totals(how)
         self._files.end(handler, "closed", sensor=session.name, session=session.id, **totals.to_event())
-        self.totals.add(handler, totals)
-        sensors = self._targets[target].sensors
-        del sensors[handler]
+        spent, tables = handler.baseline.report_for(totals, handler.skipped_steps), self._targets[target]
+        self.spent, tables.closed = self.spent.plus(spent), tables.closed.plus(spent)
+        self.counts.update(
+            sessions=1, steps=totals.steps, stations=int(bool(session.station)), modelled=totals.counted_by == "model"
+        )
+        del tables.sensors[handler]
         # A restarted station joins its target just before its old session is closed.
-        if not sensors and all(reader is handler.reader for reader in target.readers.values()):
+        if not tables.sensors and all(reader is handler.reader for reader in target.readers.values()):
+            if self._publish:
+                status = status_message(target.description, [handler], tables.closed)
+                self._publish(STATUS_TOPIC, status | {"is_closed": True})
             del self._targets[target]
             if session.station:
                 self._files.end(target, "target closed", sensor=target.description.name, session=target.description.id)
@@ -140,6 +150,10 @@ class EstimatorLog(Recorder):
 
     def on_trouble(self, name: str, problem: str) -> None:
         self._warn(f"{name}: {problem}")
+
+    def _write_row(self, table: str, session: Session, **cells: float) -> None:
+        if self._files.detail != "none":
+            self._files.table(table, ["sensor", "session", *cells]).row(_key_cells(session), list(cells.values()))
 
     def _tables_for(self, target: Target) -> _TargetTables:
         description = target.description
@@ -181,7 +195,8 @@ class EstimatorLog(Recorder):
                 variances = estimate.P[:: len(x) + 1]  # the diagonal of the flat P
                 table.line(b"%b,%.3f,%b%b" % (cells, time, _brief_cells(x, variances), accuracy))
         if self._publish:
-            message = published_message(description, list(tables.sensors), estimate, x, microseconds(time), degrees)
+            handlers = list(tables.sensors)
+            message = published_message(description, handlers, tables.closed, estimate, x, microseconds(time), degrees)
             self._publish(description.name, message)
 
 

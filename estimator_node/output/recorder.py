@@ -1,6 +1,7 @@
 """The interface through which the estimator reports all that happens."""
 
 from common.wire.backfill import KeptSample
+from common.wire.messages import Session
 from estimator_node.evidence.delivery import StepRange
 from estimator_node.fusion.estimate import StepEstimate
 from estimator_node.fusion.target import Target
@@ -8,7 +9,7 @@ from estimator_node.sessions.handler import SessionHandler
 
 
 class Recorder:
-    """Each method does nothing by default, so a subclass overrides only those for the events that it needs."""
+    """A subclass overrides only the methods for the events that it needs."""
 
     def on_open(self, handler: SessionHandler) -> None:
         """A session has begun."""
@@ -21,6 +22,13 @@ class Recorder:
 
     def on_late(self, handler: SessionHandler, step: int, now: float) -> None:
         """A measurement has arrived after its step was published."""
+
+    def on_rejected(self, session: Session, step: int) -> None:
+        """A measurement has arrived after its session had ended."""
+
+    def on_stale(self, handler: SessionHandler, cause: str) -> None:
+        """A sensor has lost its connection, or has been silent for longer than it may be."""
+        self.on_trouble(handler.session.name, cause)
 
     def on_unheard(self, handler: SessionHandler, steps: StepRange) -> None:
         """The sensor sent one or more messages during these steps, and all of them were lost."""

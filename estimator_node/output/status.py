@@ -8,6 +8,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from common.words import counted
 from estimator_node.sessions.admission import SessionTable
 from estimator_node.sessions.handler import SessionHandler
 
@@ -17,8 +18,8 @@ ROWS = 12
 def headline(sessions: SessionTable, dropped: Counter[str]) -> str:
     stale = sum(handler.reader.is_stale for handler in sessions.open.values())
     return (
-        f"serving {len(sessions.open):,} sensors, {stale:,} of them stale; {sessions.ended:,} ended; "
-        f"{dropped.total():,} messages dropped"
+        f"serving {counted(len(sessions.open), 'sensor')}, {stale:,} of them stale; {sessions.ended:,} ended; "
+        f"{counted(dropped.total(), 'message')} dropped"
     )
 
 
@@ -38,8 +39,7 @@ def status_view(sessions: SessionTable, dropped: Counter[str], pattern: str) -> 
 
 
 def _cells(handler: SessionHandler) -> list[str]:
-    totals = handler.totals(handler.ending("stale" if handler.reader.is_stale else "live"))
-    spent = handler.baseline.report_for(totals)
-    counts = (handler.reader.last_closed_step, totals.received, totals.lost_measurements, totals.late)
+    spent = handler.report()
+    counts = (handler.reader.last_closed_step, spent.received, spent.lost, spent.late)
     wire_bytes = (spent.uplink.wire_bytes, spent.downlink.wire_bytes, spent.baseline_wire_bytes)
-    return [totals.how, *(f"{count:,}" for count in (*counts, *wire_bytes))]
+    return [handler.condition, *(f"{count:,}" for count in (*counts, *wire_bytes))]

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple, TypeVar
 
 from common.wire.messages import PeerError, Refusal, Session
+from common.wire.totals import SessionEnd
 from estimator_node.sessions.checks import may_use
 from estimator_node.sessions.handler import SessionHandler
 
@@ -26,7 +27,7 @@ class SessionTable:
         self.ended = 0  # sessions
         self.steps_per_second = 0.0
         self.shortest_step_seconds = math.inf  # since the table was last empty
-        self._last_published_step: dict[tuple[str, int], int] = {}  # of ended sessions, by name and id
+        self._ends: dict[tuple[str, int], SessionEnd] = {}  # by name and id
 
     def check_key(self, session: Session, owner: str | None) -> None:
         """A hello replaces any session of its name, so the key must also have the right to the replaced session."""
@@ -46,11 +47,7 @@ class SessionTable:
         """Gives a refusal while another live sensor has this name. Raises PeerError for a delayed, outdated hello."""
         holder = self.open.get(session.name)
         is_same = holder is not None and holder.session.id == session.id
-        published = (
-            holder.reader.last_closed_step
-            if holder and is_same
-            else self._last_published_step.get((session.name, session.id), 0)
-        )
+        published = holder.reader.last_closed_step if holder and is_same else self._end_of(session).last_step
         if session.first_step <= published:
             raise PeerError("stale hello", "a hello for steps that are already published")
         if (
@@ -75,6 +72,7 @@ class SessionTable:
         self.shortest_step_seconds = min(self.shortest_step_seconds if self.open else math.inf, session.step_seconds)
         self.steps_per_second += _steps_per_second(session)
         self.open[session.name] = handler
+        handler.skipped_steps = self._end_of(session).steps_until(session)
         self.paused.pop(session.name, None)
 
     def remove(self, handler: SessionHandler) -> None:
@@ -82,7 +80,7 @@ class SessionTable:
         del self.open[session.name]
         self.steps_per_second -= _steps_per_second(session)
         self.ended += 1
-        _remember(self._last_published_step, (session.name, session.id), handler.reader.last_closed_step)
+        _remember(self._ends, (session.name, session.id), SessionEnd.of(session, handler.totals(handler.condition)))
 
     def set_paused(self, session: Session, is_paused: bool) -> None:
         if is_paused:
@@ -95,6 +93,9 @@ class SessionTable:
         for session in list(self.paused.values()):
             if session.id == session_id and may_use(session, owner):
                 del self.paused[session.name]
+
+    def _end_of(self, session: Session) -> SessionEnd:
+        return self._ends.get((session.name, session.id), SessionEnd())
 
 
 def _remember(memory: dict[Key, Value], key: Key, value: Value) -> None:

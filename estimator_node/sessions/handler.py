@@ -10,7 +10,7 @@ from collections import Counter
 
 from common.wire import messages
 from common.wire.backfill import KeptSample
-from common.wire.baseline import Baseline
+from common.wire.baseline import Baseline, TrafficReport
 from common.wire.messages import PeerError
 from common.wire.totals import SessionTotals
 from estimator_node.evidence.reader import EvidenceReader
@@ -61,6 +61,8 @@ class SessionHandler:
         self.traffic = SessionTraffic()
         self.dropped: Counter[str] = Counter()  # messages, by reason
         self.unheard_steps = 0
+        self.skipped_steps = 0  # of an outage just before its hello
+        self._last_sequence: int | None = None
         self._outbox = outbox
         self._extra_bytes = 0  # in the measurements received, as `Baseline.extra_bytes_in` counts them
         self._timeouts = Timeouts.of(self.session, drop_after)
@@ -83,11 +85,15 @@ class SessionHandler:
         """Returns the log's word for how the session ends: "paused" or "finished" after a bye, else `without_bye`."""
         return self.state.value if self.has_said_bye else without_bye
 
+    @property
+    def condition(self) -> str:
+        return self.ending("stale" if self.reader.is_stale else "live")
+
     # The connection.
 
     def connect(self, peer: Peer) -> None:
         self.disconnect()
-        self.peer, peer.session_name = peer, self.session.name
+        self.peer, peer.session_name, peer.last_session = peer, self.session.name, self.session
         self.traffic.switch_to(peer.meter)
         peer.rate_limit.allow_backlog(self.session.step_seconds)
         peer.on_admitted()
@@ -120,6 +126,7 @@ class SessionHandler:
 
     def on_bye(self, bye: messages.Bye, now: float) -> None:
         self.reader.finish(bye, now)
+        self._last_sequence = bye.sent
         self._transition(PAUSE if bye.is_pause else BYE)
         self._request_backfill_or_say_farewell(now)
 
@@ -149,6 +156,9 @@ class SessionHandler:
         if self.peer:
             self._outbox.send(self.peer, message)
 
+    def report(self) -> TrafficReport:
+        return self.baseline.report_for(self.totals(self.condition), self.skipped_steps)
+
     def totals(self, how: str = "running") -> SessionTotals:
         reader = self.reader
         counts, served = reader.counts, reader.delivery.served
@@ -173,4 +183,5 @@ class SessionHandler:
             dropped=dict(self.dropped),
             counted_by="kernel" if self.traffic.is_from_kernel else "model",
             noise=self.target.learned_noise(reader),
+            last_sequence=self._last_sequence,
         )

@@ -3,7 +3,7 @@
 import math
 
 from common.limits import MAX_MESSAGES_PER_SECOND
-from common.wire.messages import Message, encode
+from common.wire.messages import Message, Session, encode
 from common.wire.traffic import Meter
 
 BURST = 2.0 * MAX_MESSAGES_PER_SECOND
@@ -38,6 +38,7 @@ class Peer:
     def __init__(self, meter: Meter, owner: str | None = None) -> None:
         self.meter, self.owner = meter, owner
         self.session_name: str | None = None  # set while it has a session
+        self.last_session: Session | None = None  # stays when the session has ended
         self.rate_limit = TokenBucket()
         self.refused_at = -math.inf
 

@@ -27,6 +27,7 @@ class SensorMemory:
         self.backfill: dict[int, Sequence[float]] = {}
         self.late: list[tuple[int, float]] = []
         self.unheard: list[StepRange] = []
+        self.rejected: list[int] = []
         self.closed_sessions: list[ClosedSession] = []
         self._samples = array("d")
         self._no_z, self._no_truth = [math.nan] * len(session.H), [math.nan] * len(session.F)
@@ -47,6 +48,7 @@ class SensorMemory:
             backfill=np.array(backfill).reshape(-1, 1 + m),
             late=np.array(self.late).reshape(-1, 2),
             unheard=np.array(self.unheard).reshape(-1, 2),
+            rejected=np.unique(self.rejected),
         )
 
 
@@ -68,6 +70,9 @@ class MemoryRecorder(Recorder):
 
     def on_late(self, handler: SessionHandler, step: int, now: float) -> None:
         self._memory_of(handler).late.append((step, now))
+
+    def on_rejected(self, session: Session, step: int) -> None:
+        self.sensors[session.name, session.id].rejected.append(step)
 
     def on_unheard(self, handler: SessionHandler, steps: StepRange) -> None:
         self._memory_of(handler).unheard.append(steps)

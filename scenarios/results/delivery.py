@@ -36,12 +36,15 @@ def is_confirmed(log: SessionLog) -> NDArray[np.bool]:
 def missing_samples(log: SessionLog) -> Vector:
     """The steps whose sample never reached the estimator, whether as a measurement, a confirmed silence or backfill."""
     steps = log.samples.step[~log.samples.decided("no-fix")]
-    served = []
-    for closed in log.closed_sessions:
-        first = closed.baseline.session.first_step
-        served.append((first, first + closed.totals.steps - 1))
+    served = [(closed.baseline.session.first_step, closed.end.last_step) for closed in log.closed_sessions]
     is_known = _is_within(steps, np.array(served)) & ~_is_within(steps, log.unheard)
     return np.setdiff1d(steps[~is_known], log.backfill[:, 0])
+
+
+def rejected_steps(log: SessionLog) -> Vector:
+    """The steps whose measurement arrived only after the estimator had ended the session."""
+    received = np.append(log.estimates.step[log.estimates.evidence == MEASUREMENT], log.late[:, 0])
+    return np.setdiff1d(log.rejected, received) if len(log.rejected) else log.rejected
 
 
 def _is_within(steps: Vector, ranges: Matrix) -> NDArray[np.bool]:

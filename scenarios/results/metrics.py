@@ -92,7 +92,8 @@ def _baseline_wire_bytes(stats: Statistics) -> Any:
 
 
 def _saving(stats: Statistics) -> Any:
-    return saving(ratio(stats, "compared", "trials"), _baseline_wire_bytes(stats), _wire_bytes(stats))
+    spent = _wire_bytes(stats) * (stats.get("unserved", 0) > 0)
+    return saving(ratio(stats, "compared", "trials"), _baseline_wire_bytes(stats), stats.get("served", 1), spent)
 
 
 def _unspoiled_rmse(stats: Statistics) -> Any:
@@ -147,6 +148,7 @@ METRICS = {
     "late": Metric(
         "late measurements", "messages", "Measurements that arrived after their step's estimate was published.",
         per_station=True),
+    "rejected": Metric("rejected measurements", "messages", "Measurements that arrived after their session had ended."),
     "duplicate": Metric("duplicates", "messages", "Measurements that arrived again."),
     "unpublished": Metric("steps with no estimate", "steps", "Steps with no estimate."),
     "unserved": Metric("steps in an outage", "steps", "Steps in an outage."),

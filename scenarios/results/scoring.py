@@ -53,7 +53,7 @@ def model_statistics(session: Session, subject: Subject, runs: int = 1) -> Stati
 
 def _last_step(log: SessionLog) -> int:
     """The latest step that either node knows of. The rows or the totals of either may be missing."""
-    from_totals = [closed.baseline.session.first_step - 1 + closed.totals.steps for closed in log.closed_sessions]
+    from_totals = [closed.end.last_step for closed in log.closed_sessions]
     if log.sensor_totals:
         from_totals.append(log.sensor_totals.get("steps", 0))
     return int(max([0, *from_totals, *log.samples.step[-1:], *log.estimates.step[-1:]]))

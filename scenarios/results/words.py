@@ -6,6 +6,7 @@ from typing import Any
 
 from common import layout
 from common.words import (
+    ESTIMATOR_ONLY,
     MODELLED_BYTES,
     NEGLIGIBLE_SHARE,
     byte_figures,
@@ -26,6 +27,7 @@ MEASUREMENT_OUTCOMES = {
     "unsent": "never sent",
     "lost": "lost",
     "late": "late",
+    "rejected": "rejected",
     "duplicate": "duplicate",
     "forced": "forced",
 }
@@ -55,6 +57,8 @@ def _traffic_sentence(summary: Summary) -> str:
     many = f"{count:,} {'stations' if summary.get('stations') else 'sensors'}"
     who, whose = (many, "their") if count > 1 else ("The sensor", "its")
     words = f"{who} sent {summary['send_rate']:.0%} of {whose} samples"
+    if summary.get("estimator_only"):
+        words = f"By the estimator's count, {words[0].lower()}{words[1:]}" + " outside the outage" * has_outage(summary)
     saved = summary["saving"]
     if saved is None or is_saving_withheld(summary):
         return words + "."
@@ -95,7 +99,8 @@ def figures_of(summary: Summary) -> dict[str, str]:
     figures = {"Steps": steps}
     if summary["sent"] is not None:
         outcomes = listed({words: summary[key] for key, words in MEASUREMENT_OUTCOMES.items()})
-        figures["Measurements"] = f"{number(summary['sent'])} sent" + (f"; {outcomes}" if outcomes else "")
+        name = "Measurements (estimator)" if summary.get("estimator_only") else "Measurements"
+        figures[name] = f"{number(summary['sent'])} sent" + (f"; {outcomes}" if outcomes else "")
     if summary.get("backfilled"):
         figures["Backfill"] = f"{counted(summary['backfilled'], 'sample')} delivered later"
     if summary.get("channel_load"):
@@ -144,6 +149,8 @@ def notes_of(summary: Summary) -> Iterator[str]:
     """Remarks that help to read the figures. Unlike warnings, they are no reason to doubt them."""
     if summary["truth"] == "smoothed":
         yield NO_TRUTH
+    if summary.get("estimator_only"):
+        yield ESTIMATOR_ONLY
     is_live = summary.get("is_simulated") is False
     if is_live and summary["counted_by"] == "model" and summary["wire_bytes"] is not None:
         yield MODELLED_BYTES

@@ -87,6 +87,7 @@ def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict
         "stations": station_summaries(total, [log.session.station for log in logs if log.session.station]),
         "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
+        "estimator_only": bool(total.get("estimator_only")),
         "is_simulated": is_simulated,
         "engine": "virtual" if is_simulated else "live",
         "uplink_at_sensor": sum(log.sensor_totals["uplink"]["wire_bytes"] for log in logs if log.sensor_totals) or None,

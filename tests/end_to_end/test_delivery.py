@@ -194,7 +194,7 @@ def test_backfill_is_logged_apart_and_subscribers_get_each_step_once(tmp_path):
     keys = ("filter.name=imm", "trigger.kind=always", "link.outages=[[100, 20]]", "delivery.backfill=50")
     offered = []
     with contextlib.closing(NodeLog(tmp_path, "estimator")) as files:
-        recorder = EstimatorLog(files, 0.0, lambda name, facts: offered.append(facts))
+        recorder = EstimatorLog(files, 0.0, lambda name, facts: offered.append(facts) if name == "sensor" else None)
         VirtualRun(Trial(scenario(*keys, track=track), 0), [lambda row: None], recorder).finish()
 
     backfill = rows(tmp_path / "backfill.csv")

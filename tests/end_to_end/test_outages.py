@@ -1,6 +1,5 @@
 """Links that change, stall and fail, estimators that restart, and sensors that pause, on the fake clock."""
 
-import functools
 from collections import Counter
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from common.wire.baseline import TrafficReport, saving
+from common.wire.baseline import saving, sum_reports
 from estimator_node.evidence.reader import EvidenceReader
 from etvbf.filters.base import MEASUREMENT
 from scenarios.engines.memory import MemoryRecorder
@@ -89,7 +88,7 @@ def test_each_measurement_is_counted_once(link, restarts, mode):
     fates = Counter(arrived.get(step, "lost") for step in left)
     assert set(arrived) <= set(left)
     assert (result["sent"], result["unsent"]) == (len(left), samples.decided("unsent").sum())
-    assert (result["late"], result["lost"]) == (fates["late"], fates["lost"])
+    assert (result["late"], result["lost"] + result["rejected"]) == (fates["late"], fates["lost"])
     assert (log.estimates.evidence == MEASUREMENT).sum() == fates["used"]
 
 
@@ -97,13 +96,10 @@ def test_each_measurement_is_counted_once(link, restarts, mode):
 @given(troubles(), restarts, st.sampled_from(["trigger.kind=always", "filter.name=vbf", "trigger.y=1e6"]))
 def test_a_sensor_that_sends_every_sample_never_shows_a_saving(link, restarts, sends_all):
     log = with_restarts(scenario(*link, sends_all, "feedback.mode=none"), restarts)
-    at_estimator = functools.reduce(
-        TrafficReport.plus, (closed.baseline.report_for(closed.totals) for closed in log.closed_sessions)
-    )
-    baseline = at_estimator.baseline_uplink.wire_bytes + at_estimator.baseline_downlink.wire_bytes
+    at_estimator = sum_reports(closed.baseline.report_for(closed.totals) for closed in log.closed_sessions)
     result = summary_of(score(log))
-    assert saving(at_estimator.compared, baseline) <= 0.05
-    assert result["saving"] <= 0.05
+    assert not saving(at_estimator.compared, at_estimator.baseline_wire_bytes, at_estimator.served) > 0.05
+    assert (result["saving"] or 0) <= 0.05
     assert result["wire_bytes"] >= 0.95 * result["baseline_wire_bytes"]
 
 

@@ -79,7 +79,7 @@ def fleet_table(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]],
         for log, summary in zip(logs, summaries, strict=True)
     ]
     columns = ["sensor", "how it ended", *(quantity.words for quantity in quantities.values()), *TABLE_COUNTS]
-    note = "A sensor that was restarted has a row for each start. `etvbf report DIR --sensor NAME` plots any sensor."
+    note = "A sensor that was restarted has a row for each start. To plot one, run etvbf report with --sensor NAME."
     return PageSection(
         "Each sensor", [note], [PageTable([name.capitalize() for name in columns], rows, text_columns=(0, 1))]
     )

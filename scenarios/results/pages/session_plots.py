@@ -8,15 +8,19 @@ import numpy as np
 from bokeh.models import FixedTicker, PlainText
 
 from common.logs.reading import SessionLog
-from common.words import number
+from common.words import NEGLIGIBLE_SHARE, number
 from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
+from scenarios.results.delivery import rejected_steps
 from scenarios.results.estimation_error import outputs_of
 from scenarios.results.pages.charts import map_chart
 from scenarios.results.pages.colours import BLUE, GREEN, GREY, ORANGE, PINK, RED
 from scenarios.results.pages.page import Chart
 from scenarios.results.pages.time_axis import MAX_PLOT_POINTS, TimeAxis, downsample, downsample_peaks
+from scenarios.results.traffic import wire_bytes_by_step
 from scenarios.traces.replay import ReplayedTrace, replayed_probes, trace_start
+
+BYTES_POINTS = 2000  # The curves are smooth, and each point is computed from the account.
 
 
 def estimated_path(log: SessionLog) -> Matrix:
@@ -49,8 +53,8 @@ class SessionPlots:
                 yield self._error()
             yield from map(self._measured_link, self._traces)
             yield self._decisions()
-        if bandwidth := self._bandwidth():
-            yield self._bytes(*bandwidth)
+        if any(len(closed.bandwidth.rows) for own in log.stations or [log] for closed in own.closed_sessions):
+            yield self._bytes()
 
     def _path(self) -> Chart:
         samples = self._log.samples
@@ -126,16 +130,16 @@ class SessionPlots:
 
     def _decisions(self) -> Chart:
         samples, estimates = self._log.samples, self._log.estimates
-        events = {name.replace("-", " "): samples.step[samples.decided(name)] for name in ("sent", "forced", "silent")}
-        events["no fix"] = samples.step[samples.decided("no-fix")]
+        sent, rejected = samples.step[samples.decided("sent", "forced")], rejected_steps(self._log)
+        named = {"of these, forced": "forced", "silent": "silent", "no fix": "no-fix"}
+        events = {"sent": sent} | {name: samples.step[samples.decided(decision)] for name, decision in named.items()}
         if not len(samples.step):
-            codes = {"received": MEASUREMENT, "no news": BLANK, "silent": SILENCE}
+            codes = {"received in time": MEASUREMENT, "no news": BLANK, "silent": SILENCE}
             events = {name: estimates.step[estimates.evidence == code] for name, code in codes.items()}
         elif len(estimates.step):
-            sent = samples.step[samples.decided("sent", "forced")]
-            events["lost or late"] = np.setdiff1d(sent, estimates.step[estimates.evidence == MEASUREMENT])
-        if samples.decided("unsent").any():
-            events["never sent"] = samples.step[samples.decided("unsent")]
+            events["lost or late"] = np.setdiff1d(sent, [*estimates.step[estimates.evidence == MEASUREMENT], *rejected])
+        rare = {"never sent": samples.step[samples.decided("unsent")], "rejected": rejected}
+        events |= {name: steps for name, steps in rare.items() if len(steps)}
         caption = "A forced send is one that the trigger did not ask for, as after a long silence or late feedback."
         return Chart(
             self._event_chart(events, (RED, ORANGE, BLUE, GREY, GREEN, PINK)), "What happened at each step", caption
@@ -154,19 +158,21 @@ class SessionPlots:
         plot.yaxis.major_label_overrides = dict(enumerate(names))
         return plot
 
-    def _bandwidth(self) -> list[Vector]:
-        """The steps, and the wire bytes so far: up, down, baseline up and baseline down. Empty if none were logged."""
-        return [column for column in self._log.bandwidth.values() if len(column)]
-
-    def _bytes(self, steps: Vector, *counts: Vector) -> Chart:
+    def _bytes(self) -> Chart:
+        sensors = [own for own in self._log.stations or [self._log] if own.closed_sessions]
+        parts = [closed for own in sensors for closed in own.closed_sessions]
+        logged = [closed.bandwidth.rows[:, 0] for closed in parts]
+        last_step = max(self.axis.last_step, *(closed.end.last_step for closed in parts))
+        steps = np.append(downsample(np.unique(np.concatenate(logged))[:-1], BYTES_POINTS), last_step)
+        up, down, compared, baseline = np.sum([wire_bytes_by_step(own, steps) for own in sensors], axis=0).T / 1000
         time = self.axis.times(steps)
-        up, down, baseline_up, baseline_down = (downsample(count) / 1000 for count in counts)
-        plot = self.axis.chart("Traffic so far (kB)")
+        plot = self.axis.chart("Traffic so far (kB)", name="bytes")
         plot.varea(time, 0, up, color=BLUE, alpha=0.75, legend_label="from the sensor")
         plot.varea(time, up, up + down, color=ORANGE, alpha=0.75, legend_label="to the sensor")
-        plot.line(time, baseline_up + baseline_down, color="black", line_dash="dashed", legend_label="baseline")
-        caption = (
-            "The estimator counted these bytes, with packet headers. Messages that never reached it are left out. "
-            "The baseline is what sending every sample with no feedback would cost."
-        )
+        caption = "These bytes include packet headers, and messages that were lost."
+        if any(closed.totals.served for closed in parts):
+            plot.line(time, baseline, color="black", line_dash="dashed", legend_label="baseline")
+            caption += " The baseline is what sending every sample with no feedback would cost, outside any outage."
+            if abs(compared[-1] / (up[-1] + down[-1]) - 1) > NEGLIGIBLE_SHARE:
+                plot.line(time, compared, color="black", legend_label="compared with the baseline")
         return Chart(plot, "Bytes on the wire", caption)

@@ -45,12 +45,3 @@ class TargetPlots(SessionPlots):
         return Chart(
             self._event_chart(events, COLOURS), "When each station sent", "Each has its own trigger and its own link."
         )
-
-    def _bandwidth(self) -> list[Vector]:
-        tables = [list(log.bandwidth.values()) for log in self._log.stations if len(log.bandwidth.get("step", ()))]
-        if not tables:
-            return []
-        steps = np.unique(np.concatenate([table[0] for table in tables]))
-        # The stations log at different steps, so their counts are interpolated before they are added.
-        counts = [[np.interp(steps, own_steps, column, left=0) for column in columns] for own_steps, *columns in tables]
-        return [steps, *np.sum(counts, axis=0)]
