@@ -1,5 +1,6 @@
 """`etvbf run`: starts the nodes as separate processes, and cleans up after them."""
 
+import atexit
 import contextlib
 import json
 import logging
@@ -117,7 +118,8 @@ def run_live(
         def start(command: str, *arguments: Any, station: str | None = None) -> Node:
             node = Node(command, station, [*map(str, arguments)], scratch / str(len(services) + len(senders)))
             (senders if command == "sensor" else services).append(node)
-            stack.callback(node.stop)
+            # The live page stays until this program ends, so that its last frame can show the report's figures.
+            (atexit.register if command == "watch" else stack.callback)(node.stop)
             return node
 
         def wait_for(is_over: Callable[[], Any]) -> None:
@@ -145,7 +147,8 @@ def run_live(
         if publish:
             log.info("publishing estimates on %s", estimator.reports["publish_address"])
         if has_page:
-            page = start("watch", "--connect", estimator.reports["publish_address"], "--bind", "127.0.0.1:0", "--open")
+            options = ["--bind", "127.0.0.1:0", "--open", "--results", folder.resolve()]
+            page = start("watch", "--connect", estimator.reports["publish_address"], *options)
             print(f"Live page: {address_of(page)}", file=sys.stderr)
         link_options = ["--speed", speed, "--out", folder.resolve()]
         links = {

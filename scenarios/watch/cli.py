@@ -26,8 +26,15 @@ from sensor_node.cli import KEY_FILE
 @click.option("--open", "opens_browser", is_flag=True, help="Open the page in a browser, if there is a screen.")
 @commands.single_option("--key", type=KEY_FILE, metavar="FILE", help="A secret key that the estimator allows.")
 @commands.single_option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+@click.option("--results", type=Path, hidden=True)  # `etvbf run` names the folder in which it will write its report.
 def watch(
-    connect: str | None, bind: str, tiles: str | None, opens_browser: bool, key: Path | None, estimator_key: Path | None
+    connect: str | None,
+    bind: str,
+    tiles: str | None,
+    opens_browser: bool,
+    key: Path | None,
+    estimator_key: Path | None,
+    results: Path | None,
 ) -> None:
     """Show an estimator's vehicles on a live page in the browser.
 
@@ -44,4 +51,4 @@ def watch(
     from scenarios.watch.page import parse_tiles
     from scenarios.watch.server import serve
 
-    serve(address, keys, bind, parse_tiles(tiles) if tiles else None, opens_browser)
+    serve(address, keys, bind, parse_tiles(tiles) if tiles else None, opens_browser, results)

@@ -4,13 +4,14 @@ import math
 from collections import Counter, OrderedDict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from operator import add
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 from msgspec import Meta, Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
+from common.wire.baseline import saving
+from common.wire.sockets import STATUS_TOPIC
 from etvbf.limits import MAX_STATIONS
 
 MAX_VEHICLES = 20_000
@@ -42,6 +43,23 @@ class VehicleTotals(Struct, frozen=True):
     received: Size = 0
     lost: Size = 0
     late: Size = 0
+    served: Size = 1  # steps; an older estimator does not say
+
+    def figures(self) -> dict[str, Any]:
+        """The figures that the page shows, under their names in summary.json."""
+        is_compared = self.baseline and self.served
+        return {
+            "wire_bytes": self.up + self.down,
+            "compared_wire_bytes": self.compared,
+            "baseline_wire_bytes": self.baseline,
+            "saving": float(saving(self.compared, self.baseline, self.served)) if is_compared else None,
+            "send_rate": (self.received + self.lost) / self.samples if self.samples else None,
+            "lost": self.lost,
+            "late": self.late,
+        }
+
+
+NO_TOTALS = VehicleTotals(served=0)
 
 
 def sum_totals(many: Iterable[VehicleTotals]) -> VehicleTotals:
@@ -53,8 +71,19 @@ class PublishedStation(Struct, frozen=True):
     at: tuple[Number, Number]
 
 
-class PublishedEstimate(Struct, frozen=True):
-    """A message on the PUB socket. An estimator at protocol revision 0 gives only the fields up to `longitude`."""
+class PublishedStatus(Struct, frozen=True, kw_only=True):
+    """A message on the status topic, whose keys are also in each estimate. One with no sensor ends the run."""
+
+    sensor: Name | None = None
+    session: int | None = None
+    first_step: int | None = None
+    state: Annotated[str, Meta(max_length=32)] = "live"
+    is_closed: bool = False
+    totals: VehicleTotals | None = None
+
+
+class PublishedEstimate(PublishedStatus, frozen=True, kw_only=True):
+    """An estimator at protocol revision 0 gives only the fields up to `longitude`."""
 
     sensor: Name
     step: int
@@ -62,14 +91,12 @@ class PublishedEstimate(Struct, frozen=True):
     x: Numbers
     latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
     longitude: Annotated[float, Meta(ge=-360, le=360)] | None = None
-    session: int | None = None
     step_seconds: Size = 0.0
     position: Numbers | None = None  # only for a user's own model
     accuracy: Size | None = None
     speed: Size | None = None
     heading: Number | None = None
     fix_time: Annotated[float, Meta(ge=-1e10, le=1e11)] | None = None
-    totals: VehicleTotals | None = None
     stations: Annotated[tuple[PublishedStation, ...], Meta(max_length=MAX_STATIONS)] = ()
 
     @property
@@ -91,24 +118,31 @@ class TrackedVehicle:
     trail: deque[TrailPoint] = field(default_factory=deque)
     radius: float | None = None  # the accuracy, in the units of the map
     stations: tuple[PublishedStation, ...] = ()
-    current: VehicleTotals | None = None  # of this session
-    earlier: VehicleTotals | None = None  # of its sessions before this one
+    status: PublishedStatus = field(default_factory=PublishedStatus)  # the newest
+    current: VehicleTotals = NO_TOTALS  # since the estimator last opened its session
+    totals: VehicleTotals = NO_TOTALS
+    earlier: VehicleTotals = NO_TOTALS
+
+    def update_status(self, status: PublishedStatus) -> None:
+        before, self.status = self.status, status
+        # An older estimator gives no first step, so its restart shows only in that it counts from zero again.
+        has_restarted = status.totals and status.totals.received < self.current.received
+        if has_restarted or (status.session, status.first_step) != (before.session, before.first_step):
+            self.earlier, self.current = self.totals, NO_TOTALS
+        if status.totals:
+            self.current, self.totals = status.totals, sum_totals([self.earlier, status.totals])
 
     def receive(self, estimate: PublishedEstimate, now: float, trail_length: int) -> None:
-        before = self.latest
-        self.latest = estimate
-        self.heard_at = now
+        self.update_status(estimate)
+        before, self.latest, self.heard_at = self.latest, estimate, now
+        if estimate.totals:
+            self.stations = estimate.stations
         is_new_session = estimate.session != before.session or estimate.step < before.step
         if is_new_session or estimate.is_on_earth != before.is_on_earth:
             self.trail.clear()
-        # An estimator that has been restarted counts from zero again, though the session goes on.
-        has_restarted = estimate.totals and self.current and estimate.totals.received < self.current.received
-        if is_new_session or has_restarted:
-            self.earlier = self.totals
-            self.current = None
-        if estimate.totals:
-            self.current = estimate.totals
-            self.stations = estimate.stations
+        if estimate.state == "stale" and self.trail:  # A lost vehicle stays where it was, and is not extrapolated.
+            self.latest = replace(before, step=estimate.step)
+            return
 
         x, y, units_per_metre = _project(estimate)
         if estimate.is_on_earth and self.trail:  # A trail goes the short way over the 180th meridian.
@@ -121,14 +155,13 @@ class TrackedVehicle:
         while len(self.trail) > trail_length:
             self.trail.popleft()
 
-    @property
-    def totals(self) -> VehicleTotals | None:
-        if self.current and self.earlier:
-            return VehicleTotals(*map(add, astuple(self.current), astuple(self.earlier)))
-        return self.current or self.earlier
-
-    def is_quiet(self, now: float) -> bool:
-        return now - self.heard_at > max(QUIET_STEPS * self.latest.step_seconds, QUIET_SECONDS)
+    def state(self, now: float) -> str:
+        """One of live, lost, paused, finished, ended and quiet."""
+        if self.status.state != "live":
+            return "lost" if self.status.state == "stale" else self.status.state
+        if self.status.is_closed:
+            return "ended"
+        return "quiet" if now - self.heard_at > max(QUIET_STEPS * self.latest.step_seconds, QUIET_SECONDS) else "live"
 
 
 def _project(estimate: PublishedEstimate) -> tuple[float, float, float]:
@@ -148,16 +181,30 @@ class FleetState:
         self.vehicles: OrderedDict[str, TrackedVehicle] = OrderedDict()  # the least recently updated comes first
         self.counts: Counter[str] = Counter()  # of unreadable messages, missed steps and forgotten vehicles
         self.history: deque[tuple[float, VehicleTotals]] = deque(maxlen=HISTORY_POINTS)
-        self._decode = msgspec.msgpack.Decoder(PublishedEstimate).decode
+        self.received_at = -math.inf
+        self.is_over = False  # True from when the estimator stops until another publishes
+        self._unseen = NO_TOTALS  # of the vehicles that ended without an estimate
+        self._decode, self._decode_status = (
+            msgspec.msgpack.Decoder(kind).decode for kind in (PublishedEstimate, PublishedStatus)
+        )
 
     def receive(self, frames: Sequence[bytes], now: float) -> None:
-        """Takes one message from the PUB socket: a topic frame and a body. A bad message is only counted."""
+        """Takes one message from the estimator: a topic frame and a body. A bad message is only counted."""
         try:
-            _, body = frames
-            estimate = self._decode(body)
+            topic, body = frames
+            message = (self._decode_status if topic == STATUS_TOPIC.encode() else self._decode)(body)
         except (ValueError, RecursionError, msgspec.DecodeError):
             self.counts["unreadable"] += 1
             return
+        self.received_at, self.is_over = now, message.sensor is None
+        if isinstance(message, PublishedEstimate):
+            self._receive_estimate(message, now)
+        elif vehicle := self.vehicles.get(message.sensor or ""):
+            vehicle.update_status(message)
+        elif message.totals:
+            self._unseen = sum_totals([self._unseen, message.totals])
+
+    def _receive_estimate(self, estimate: PublishedEstimate, now: float) -> None:
         vehicle = self.vehicles.get(estimate.sensor) or self._add_vehicle(estimate)
         self.vehicles.move_to_end(estimate.sensor)
         if estimate.session == vehicle.latest.session and estimate.step > vehicle.latest.step + 1:
@@ -176,13 +223,10 @@ class FleetState:
         return max(SHORTEST_TRAIL, min(TRAIL_POINTS // max(len(self.vehicles), 1), LONGEST_TRAIL))
 
     def totals(self) -> VehicleTotals:
-        return sum_totals(totals for vehicle in self.vehicles.values() if (totals := vehicle.totals))
+        return sum_totals([self._unseen, *(vehicle.totals for vehicle in self.vehicles.values())])
 
     def record_history(self, now: float) -> None:
         """Adds a point to the chart of traffic, if one is due and the totals have changed."""
-        last_time, last_totals = self.history[-1] if self.history else (-math.inf, VehicleTotals())
-        if now - last_time < HISTORY_SECONDS:
-            return
-        totals = self.totals()
-        if totals != last_totals:
+        last_time, last_totals = self.history[-1] if self.history else (-math.inf, NO_TOTALS)
+        if now - last_time >= HISTORY_SECONDS and (totals := self.totals()) != last_totals:
             self.history.append((now, totals))

@@ -5,21 +5,23 @@ Each frame is complete, so the browser keeps no state and may skip frames.
 
 import heapq
 import itertools
+import json
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from common.wire.baseline import saving
-from common.words import number
-from scenarios.results.pages.colours import BLUE
-from scenarios.watch.fleet import MAX_VEHICLES, FleetState, TrackedVehicle, VehicleTotals
+from common.words import NEGLIGIBLE_SHARE, counted, number
+from scenarios.results.pages.colours import BLUE, ORANGE
+from scenarios.watch.fleet import MAX_VEHICLES, FleetState, TrackedVehicle
 
 MAX_LISTED = 8  # rows in the table of vehicles
 MAX_NAMED = 12  # With more vehicles, the map shows the name of the chosen one only.
 MAX_WITH_SENDS = 200  # With more vehicles, it shows the past sends of the chosen one only.
 QUIET_COLOUR = "#999999"
+_COLOURS = {"live": BLUE, "lost": ORANGE}
 _EVIDENCE_WORDS = {"measurement": "sent", "silence": "silent", "blank": "no news"}
 _COUNT_NOTES = {
     "unreadable": "Messages that were not estimates, and were left out: {:,}.",
@@ -28,6 +30,7 @@ _COUNT_NOTES = {
 }
 
 Columns = dict[str, list[Any]]
+Figures = dict[str, Any]  # by their names in summary.json
 
 
 class FrameRequest(NamedTuple):
@@ -38,9 +41,16 @@ class FrameRequest(NamedTuple):
     search: str = ""  # Only the names that contain this are listed.
 
 
-def build_frame(fleet: FleetState, request: FrameRequest, now: float) -> dict[str, Any]:
-    vehicles = list(fleet.vehicles.values())
-    totals = fleet.totals()
+def build_frame(fleet: FleetState, request: FrameRequest, now: float, results: Path | None = None) -> dict[str, Any]:
+    """`results` is the folder of a run whose report has been written. Its summary replaces the estimator's count."""
+    vehicles, figures = list(fleet.vehicles.values()), fleet.totals().figures()
+    is_over, source = fleet.is_over or bool(results), "The figures are the estimator's own count."
+    if results:
+        summary = json.loads((results / "summary.json").read_bytes())
+        figures = {name: summary[name] for name in figures}
+        source = f"The figures are those of the report, which is {results / 'report.html'}"
+    elif fleet.is_over:
+        source += " For the report, run etvbf report on the nodes' logs."
     chosen = fleet.vehicles.get(request.chosen)
     found = [name for name in fleet.vehicles if request.search.casefold() in name.casefold()]
     listed = heapq.nsmallest(MAX_LISTED, found, key=lambda name: (len(name), name))
@@ -50,12 +60,15 @@ def build_frame(fleet: FleetState, request: FrameRequest, now: float) -> dict[st
     }
     return {
         "time": now,
-        "answer": _answer(vehicles, totals, now),
-        "highlights": _highlights(totals) if totals.baseline else {},
+        "answer": _answer(vehicles, figures, now, is_over),
+        "is_over": is_over,
+        "figures": figures,
+        "highlights": _highlights(figures),
+        "source": source if figures["baseline_wire_bytes"] else "",
         "notes": _notes(fleet),
         "maps": maps,
         "has_own_model": any(vehicle.latest.position for vehicle in vehicles),
-        "bytes": _traffic_columns(fleet),
+        "bytes": _traffic_columns(fleet, figures),
         "listed": [_row(fleet.vehicles[name], now) for name in listed],
         "unlisted": f"And {len(found) - MAX_LISTED:,} more. Type part of a name." if len(found) > MAX_LISTED else "",
         "chosen": request.chosen,
@@ -68,7 +81,7 @@ def _layers(vehicles: list[TrackedVehicle], trail_length: int, request: FrameReq
     trails = [list(itertools.islice(reversed(vehicle.trail), trail_length)) for vehicle in vehicles]
     chosen = [vehicle for vehicle in vehicles if vehicle.latest.sensor == request.chosen]
     named = vehicles if len(vehicles) <= MAX_NAMED else chosen
-    with_accuracy = [vehicle for vehicle in vehicles if vehicle.radius and not vehicle.is_quiet(now)]
+    with_accuracy = [vehicle for vehicle in vehicles if vehicle.radius and vehicle.state(now) == "live"]
     trails_with_sends = (
         trails if len(vehicles) <= MAX_WITH_SENDS else [trails[vehicles.index(vehicle)] for vehicle in chosen]
     )
@@ -77,7 +90,7 @@ def _layers(vehicles: list[TrackedVehicle], trail_length: int, request: FrameReq
         "vehicles": _positions(vehicles)
         | {
             "name": [vehicle.latest.sensor for vehicle in vehicles],
-            "colour": [QUIET_COLOUR if vehicle.is_quiet(now) else BLUE for vehicle in vehicles],
+            "colour": [_COLOURS.get(vehicle.state(now), QUIET_COLOUR) for vehicle in vehicles],
             "xs": [[point.x for point in trail] for trail in trails],
             "ys": [[point.y for point in trail] for trail in trails],
         },
@@ -103,29 +116,36 @@ def _positions(vehicles: list[TrackedVehicle]) -> Columns:
     return {"x": [vehicle.trail[-1].x for vehicle in vehicles], "y": [vehicle.trail[-1].y for vehicle in vehicles]}
 
 
-def _answer(vehicles: list[TrackedVehicle], totals: VehicleTotals, now: float) -> str:
-    if not vehicles:
-        return "No vehicle has reported yet."
-    quiet = sum(vehicle.is_quiet(now) for vehicle in vehicles)
-    live = len(vehicles) - quiet
-    words = "1 vehicle is live" if live == 1 else f"{live:,} vehicles are live"
-    words += f", and {quiet:,} {'has' if quiet == 1 else 'have'} ended or gone quiet." if quiet else "."
-    if not totals.baseline:
+def _answer(vehicles: list[TrackedVehicle], figures: Figures, now: float, is_over: bool) -> str:
+    states = Counter(vehicle.state(now) for vehicle in vehicles)
+    live, lost = states["live"], states["lost"]
+    words = f"{counted(live, 'vehicle is', 'vehicles are')} live" if vehicles else "No vehicle has reported yet"
+    words += f", and {counted(lost, 'is', 'are')} lost" if lost else ""
+    if quiet := len(vehicles) - live - lost:
+        words += f", and {counted(quiet, 'has', 'have')} ended or gone quiet"
+    words, traffic = ("The run is over.", "The traffic was") if is_over else (f"{words}.", "So far the traffic is")
+    if figures["saving"] is None:
         return words
-    return f"{words} So far the traffic is {_against_baseline(totals)} than if every sample were sent."
+    return f"{words} {traffic} {_against_baseline(figures)} than if every sample were sent."
 
 
-def _against_baseline(totals: VehicleTotals) -> str:
-    saved = saving(totals.compared, totals.baseline)
-    return f"{abs(saved):.0%} {'less' if saved >= 0 else 'more'}"
+def _against_baseline(figures: Figures) -> str:
+    saved = figures["saving"]
+    return "–" if saved is None else f"{abs(saved):.0%} {'less' if saved >= 0 else 'more'}"
 
 
-def _highlights(totals: VehicleTotals) -> dict[str, str]:
-    return {
-        "Traffic, both ways": _format_bytes(totals.compared),
-        "Sending every sample": _format_bytes(totals.baseline),
-        "Samples sent": f"{(totals.received + totals.lost) / totals.samples:.0%}" if totals.samples else "–",
-        "Lost, and late": f"{totals.lost:,.0f} and {totals.late:,.0f}",
+def _highlights(figures: Figures) -> dict[str, str]:
+    if not (spent := figures["wire_bytes"]):
+        return {}
+    highlights = {"Traffic, both ways": _format_bytes(spent)}
+    if figures["saving"] is not None:
+        if abs(figures["compared_wire_bytes"] / spent - 1) > NEGLIGIBLE_SHARE:
+            highlights["Traffic compared"] = _format_bytes(figures["compared_wire_bytes"])
+        highlights["Sending every sample"] = _format_bytes(figures["baseline_wire_bytes"])
+    return highlights | {
+        "Bytes, against sending all": _against_baseline(figures),
+        "Samples sent": "–" if figures["send_rate"] is None else f"{figures['send_rate']:.0%}",
+        "Lost, and late": f"{figures['lost']:,.0f} and {figures['late']:,.0f}",
     }
 
 
@@ -140,31 +160,36 @@ def _notes(fleet: FleetState) -> list[str]:
     return notes
 
 
-def _traffic_columns(fleet: FleetState) -> Columns:
+def _traffic_columns(fleet: FleetState, figures: Figures) -> Columns:
+    """The curves end at the figures that the page shows."""
+    points = [(time, totals.compared, totals.baseline) for time, totals in fleet.history]
+    if points and points[-1][1:] != (latest := (figures["compared_wire_bytes"], figures["baseline_wire_bytes"])):
+        points.append((max(fleet.received_at, points[-1][0]), *latest))
     return {
-        "seconds": [time - fleet.history[-1][0] for time, _ in fleet.history],
-        "used": [totals.compared / 1000 for _, totals in fleet.history],
-        "baseline": [totals.baseline / 1000 for _, totals in fleet.history],
+        "seconds": [time - points[-1][0] for time, _, _ in points],
+        "used": [used / 1000 for _, used, _ in points],
+        "baseline": [baseline / 1000 for _, _, baseline in points],
     }
 
 
 def _row(vehicle: TrackedVehicle, now: float) -> list[str]:
-    totals = vehicle.totals
-    traffic = _against_baseline(totals) if totals and totals.baseline else "–"
+    traffic = _against_baseline(vehicle.totals.figures())
     return [vehicle.latest.sensor, _state(vehicle, now), _accuracy(vehicle) or "–", traffic]
 
 
 def _state(vehicle: TrackedVehicle, now: float) -> str:
-    return "quiet" if vehicle.is_quiet(now) else _EVIDENCE_WORDS.get(vehicle.latest.evidence, vehicle.latest.evidence)
+    state, evidence = vehicle.state(now), vehicle.latest.evidence
+    return _EVIDENCE_WORDS.get(evidence, evidence) if state == "live" else state
 
 
 def _accuracy(vehicle: TrackedVehicle) -> str:
     latest = vehicle.latest
-    return "" if latest.accuracy is None else number(latest.accuracy) + ("" if latest.position else " m")
+    is_known = latest.accuracy is not None and vehicle.status.state != "stale"
+    return number(latest.accuracy) + ("" if latest.position else " m") if is_known else ""
 
 
 def _detail(vehicle: TrackedVehicle, now: float) -> dict[str, str]:
-    latest, totals = vehicle.latest, vehicle.totals
+    latest = vehicle.latest
     place = ", ".join(map(number, latest.position or latest.x[:2])) + ("" if latest.position else " m")
     detail = {
         "Step": f"{latest.step:,}: {_state(vehicle, now)}",
@@ -177,6 +202,5 @@ def _detail(vehicle: TrackedVehicle, now: float) -> dict[str, str]:
     if latest.fix_time is not None:
         moment = datetime.fromtimestamp(0, UTC) + timedelta(seconds=latest.fix_time)  # Windows converts only 1970-3000.
         detail["Time of the fix"] = f"{moment:%Y-%m-%d %H:%M:%S} UTC"
-    if totals:
-        detail |= _highlights(totals)
+    detail |= _highlights(vehicle.totals.figures())
     return {name: words for name, words in detail.items() if words}

@@ -1,11 +1,11 @@
 // Requests a frame, draws it, pauses, and repeats. So a slow browser gets fewer frames, and a hidden tab gets none.
 // Text from the fleet goes only into `textContent` and onto the canvas, never into HTML.
-const MIN_PAUSE_MS = 150, RETRY_MS = 2000, CLICK_PIXELS = 24;
+const MIN_PAUSE_MS = 150, RETRY_MS = 2000, TIMEOUT_MS = 5000, CLICK_PIXELS = 24;
 const request = {since: "inf", chosen: "", search: ""};
 const byId = (id) => document.getElementById(id);
 const model = (name) => Bokeh.documents[0].get_model_by_name(name);
 const nextPaint = () => new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
-let wake = () => {}, hasNewRequest = false;
+let wake = () => {}, hasNewRequest = false, socket = null, lastFrame = null;
 const sleep = (ms) => new Promise((resolve) => setTimeout((wake = resolve), ms));
 
 // A click or a search ends the pause, so that the page responds at once.
@@ -35,7 +35,7 @@ function drawText(frame) {
   const pair = "<div><dt></dt><dd></dd></div>";
   const row = '<tr><td class="text"><button></button></td><td></td><td></td><td></td></tr>';
   showProblem(frame.trouble);
-  for (const id of ["answer", "unlisted"]) setText(byId(id), frame[id]);
+  for (const id of ["answer", "source", "unlisted"]) setText(byId(id), frame[id]);
   setRows(byId("highlights"), Object.entries(frame.highlights), pair, "dt, dd");
   setRows(byId("facts"), Object.entries(frame.detail), pair, "dt, dd");
   setRows(byId("listed"), frame.listed, row, "button, td:not(.text)");
@@ -71,6 +71,24 @@ function chooseNearest(map, click) {
   updateRequest({chosen});
 }
 
+// Returns nothing, and says why, if no frame comes. The server sends its last frame through a socket as it ends.
+async function nextFrame() {
+  try {
+    const reply = await fetch(`frame?${new URLSearchParams(request)}`, {signal: AbortSignal.timeout(TIMEOUT_MS)});
+    const frame = await reply.json();
+    if (!socket) {
+      [socket, lastFrame] = [new WebSocket(new URL("last", location.href.replace(/^http/, "ws"))), null];
+      socket.onmessage = (message) => ([socket, lastFrame] = [null, JSON.parse(message.data)]);
+    }
+    return frame;
+  } catch (error) {
+    if (error.name === "TimeoutError") return showProblem("etvbf watch does not answer, so this page is out of date.");
+    socket = null;
+    if (lastFrame && lastFrame.time !== request.since) return lastFrame;
+    if (!lastFrame?.is_over) showProblem("This is the last frame: etvbf watch has ended. The page resumes if it starts again at this address.");
+  }
+}
+
 async function showFrames() {
   while (!Bokeh.documents[0]?.is_idle) await sleep(20);
   for (const map of ["plane", "earth"]) model(map).on_event("tap", (click) => chooseNearest(map, click));
@@ -79,9 +97,8 @@ async function showFrames() {
   byId("search").oninput = (typing) => updateRequest({search: typing.target.value});
   for (;;) {
     hasNewRequest = false;
-    const frame = await fetch(`frame?${new URLSearchParams(request)}`).then((reply) => reply.json()).catch(() => null);
+    const frame = await nextFrame();
     if (!frame) {
-      showProblem("This is the last frame: etvbf watch has ended. The page resumes if it starts again at this address.");
       await sleep(RETRY_MS);
       continue;
     }

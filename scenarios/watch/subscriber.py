@@ -9,7 +9,7 @@ import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from common.wire.curve import ClientKeys
-from common.wire.sockets import PROBE_SECONDS, connect, has_message, new_socket
+from common.wire.sockets import PROBE_SECONDS, STATUS_TOPIC, connect, has_message, new_socket
 
 MAX_QUEUED_MESSAGES = 10_000
 MESSAGES_PER_BATCH = 1_000  # After this many, the web server gets a turn.
@@ -35,6 +35,7 @@ class Subscriber:
         if keys:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = keys
         socket.subscribe(b"")
+        socket.subscribe(STATUS_TOPIC)
         self._monitor = socket.get_monitor_socket(EVENTS)
         connect(socket, address)
 

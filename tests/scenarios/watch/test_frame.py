@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from common.wire.sockets import STATUS_TOPIC
 from scenarios.watch import fleet as fleets
 from scenarios.watch.fleet import FleetState
 from scenarios.watch.frame import FrameRequest, build_frame
@@ -24,7 +25,15 @@ def fleet_of(*messages):
 
 
 def totals(received, compared, baseline):
-    return {"totals": {"received": received, "samples": 2 * received, "compared": compared, "baseline": baseline}}
+    return {
+        "totals": {
+            "received": received,
+            "samples": 2 * received,
+            "up": compared,
+            "compared": compared,
+            "baseline": baseline,
+        }
+    }
 
 
 def test_the_messages_of_the_release_give_trails_and_a_note_on_what_is_missing():
@@ -72,6 +81,41 @@ def test_bytes_add_up_over_sessions_and_restarts_of_the_estimator():
     assert "70% less" in shown["answer"]
     assert shown["bytes"]["baseline"] == [0.1, 0.4, 0.7, 1.0]
     assert shown["detail"]["Traffic, both ways"] == "0.3 kB"
+
+
+def status(**fields):
+    return [STATUS_TOPIC.encode(), msgpack.packb(fields)]
+
+
+def test_a_picked_vehicle_has_its_own_saving():
+    fleet = fleet_of(message("van", **totals(1, 25, 100)), message("bus", **totals(1, 150, 100)))
+    details = [build_frame(fleet, FrameRequest(chosen=name), 1)["detail"] for name in ("van", "bus")]
+    assert [detail["Bytes, against sending all"] for detail in details] == ["75% less", "50% more"]
+
+
+def test_a_lost_vehicle_stays_where_it_was_until_it_is_back():
+    fleet = fleet_of(message(step=1, accuracy=5), status(sensor="van", state="stale"))
+    for step in (2, 3):
+        shown = build_frame(fleet, FrameRequest(chosen="van"), 2)
+        assert (shown["answer"], shown["listed"][0][1:3]) == ("0 vehicles are live, and 1 is lost.", ["lost", "–"])
+        assert (shown["maps"]["plane"]["vehicles"]["x"], shown["detail"]["Position"]) == ([1], "1, 0 m")
+        fleet.receive(message(step=step, state="stale", evidence="blank", accuracy=50), 2)
+    fleet.receive(message(step=4, state="live"), 3)
+    shown = build_frame(fleet, FrameRequest(), 3)
+    assert (shown["answer"], shown["maps"]["plane"]["vehicles"]["x"], fleet.counts) == ("1 vehicle is live.", [4], {})
+
+
+def test_the_run_is_over_when_the_estimator_stops_and_goes_on_with_the_next():
+    closed = status(sensor="van", first_step=1, is_closed=True, **totals(1, 200, 400))
+    fleet = fleet_of(message(first_step=1, **totals(1, 50, 100)), closed, status())
+    shown = build_frame(fleet, FrameRequest(), 2)
+    assert shown["answer"] == "The run is over. The traffic was 50% less than if every sample were sent."
+    assert (shown["listed"][0][1], shown["bytes"]["used"][-1]) == ("ended", 0.2)
+    assert "etvbf report" in shown["source"]
+    fleet.receive(message(step=9, first_step=9, **totals(1, 100, 100)), 3)
+    assert build_frame(fleet, FrameRequest(), 3)["answer"].startswith(
+        "1 vehicle is live. So far the traffic is 40% less"
+    )
 
 
 def test_stations_stay_on_the_map_between_the_messages_that_name_them():
