@@ -25,7 +25,7 @@ mypy-%:
 	$(BIN)/mypy --platform $* --cache-dir .mypy_cache/$*
 
 benchmarks: .venv/.installed-dev
-	for name in startup kernels imm series simulation capacity compare paper tracks fleet endurance watch; do \
+	for name in startup kernels imm series loss simulation capacity compare paper tracks fleet endurance watch; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: .venv/.installed-dev
