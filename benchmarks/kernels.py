@@ -24,7 +24,7 @@ from scenarios.engines.workers import Workers, evaluate
 TRIALS, PYTHON_TRIALS, ROUNDS = 500, 10, 15
 PAPER = resolve(read_values("paper"))
 MODEL = build_model(PAPER.model)
-DRAWS = compiled.draw(PAPER, range(TRIALS))
+DRAWS = compiled.compile_scenario(PAPER).draw(range(TRIALS))
 
 Timed = Callable[[], float]  # runs one case, and returns its microseconds for each step
 

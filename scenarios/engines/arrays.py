@@ -51,9 +51,10 @@ def trial_arrays(scenario: Scenario, trials: range) -> TrialArrays:
 
 def _from_compiled_loop(scenario: Scenario, trials: range) -> Iterator[TrialArrays]:
     """Yields the arrays of one trial at a time, with no axis of trials."""
+    engine = compiled.compile_scenario(scenario)
     for chunk in chunks_of(trials, [scenario]):
-        draws = compiled.draw(scenario, chunk)
-        (truth, scores, x, P), is_done, _ = compiled.compile_scenario(scenario).run(draws, keeps_covariances=True)
+        draws = engine.draw(chunk)
+        (truth, scores, x, P), is_done, _ = engine.run(draws, keeps_covariances=True)
         rows = zip(truth, draws.z, x, P, scores[..., SENT] > 0, scores[..., RECEIVED] > 0, strict=True)
         for trial, is_compiled, row in zip(chunk, is_done, rows, strict=True):
             yield TrialArrays._make(row) if is_compiled else _from_virtual_time(scenario, trial)

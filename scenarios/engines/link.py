@@ -3,8 +3,8 @@
 import bisect
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from common.settings.link import Impairment, impairments
 from common.settings.seeds import Stream, generator, uniform_numbers
 from common.wire.messages import Bye, Hello, Measurement, NoFix, PeerError, Start, decode
 from common.wire.traffic import transport_for
-from etvbf.arrays import Matrix
+from etvbf.arrays import Matrix, Vector
 from scenarios.engines.medium import Transmitter
 from scenarios.traces.reading import LinkTrace, read_trace
 from scenarios.traces.replay import trace_start
@@ -46,21 +46,37 @@ class TraceReplay:
         return float(self._trace.delays[bisect.bisect_right(self._trace.times, time) - 1])
 
 
-def _draws(
-    seed: int, trial: int, stream: Stream, loss: float, burst: float
-) -> Iterator[tuple[bool, float, float, float]]:
-    """For each message: whether `loss` takes it, a uniform number for its copy, and two Gaussian ones for jitter.
+class DrawBlock(NamedTuple):
+    """The random numbers of some messages in turn."""
 
-    Every message takes the same draws, whatever the settings, so that the points of a sweep share them.
-    """
-    rng = generator(seed, trial, stream)
-    probability, (after_loss, after_delivery) = loss, loss_probabilities(loss, burst)
+    is_lost: list[bool]  # by `loss`
+    for_copy: Vector  # uniform
+    for_jitter: Matrix  # Gaussian, with a column for the message and one for its copy
+
+    def by_message(self) -> Iterator[tuple[bool, float, list[float]]]:
+        return zip(self.is_lost, self.for_copy.tolist(), self.for_jitter.tolist(), strict=True)
+
+
+def draw_blocks(impairment: Impairment, seed: int, trial: int, is_up: bool) -> Iterator[DrawBlock]:
+    """Every message takes the same draws, whatever the settings, so that the points of a sweep share them."""
+    rng = generator(seed, trial, Stream.UPLINK if is_up else Stream.DOWNLINK)
+    # Total loss is treated as an outage of the whole run, so that the greeting before the run gets through.
+    probability = impairment.loss if impairment.loss < 1 else 0.0
+    after_loss, after_delivery = loss_probabilities(probability, impairment.burst)
     while True:
-        columns = rng.random((64, 2)).T.tolist() + rng.standard_normal((64, 2)).T.tolist()
-        for loss_draw, copy_draw, jitter_draw, second_jitter_draw in zip(*columns, strict=True):
-            is_lost = loss_draw < probability
+        for_loss, for_copy = rng.random((64, 2)).T
+        losses = []
+        for number in for_loss.tolist():
+            losses.append(is_lost := number < probability)
             probability = after_loss if is_lost else after_delivery
-            yield is_lost, copy_draw, jitter_draw, second_jitter_draw
+        yield DrawBlock(losses, for_copy, rng.standard_normal((64, 2)))
+
+
+def gilbert_elliott_of(impairment: Impairment, seed: int, trial: int, is_up: bool) -> GilbertElliott | None:
+    if not impairment.gilbert_elliott:
+        return None
+    stream = Stream.UPLINK_STATE if is_up else Stream.DOWNLINK_STATE
+    return GilbertElliott(impairment.gilbert_elliott, uniform_numbers(seed, trial, stream))
 
 
 def model_time_at(seconds: float) -> float:
@@ -92,24 +108,16 @@ def loss_probabilities(loss: float, burst: float) -> tuple[float, float]:
 class Direction:
     """One direction of a link. Its `delays` methods give the delay of each copy of the next message that arrives."""
 
-    def __init__(
-        self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int = 0
-    ) -> None:
+    def __init__(self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int) -> None:
         self.impairment = impairment
         self.is_perfect, self.takes_airtime = impairment.is_perfect, impairment.takes_airtime
         self.transmitter = Transmitter(impairment.queue)  # On a shared channel, `Channel.attach` replaces this.
         self._header_bytes = default_header_bytes if impairment.header_bytes is None else impairment.header_bytes
         self._depends_on_time = bool(impairment.outages or impairment.stalls or impairment.delay_changes)
         self._trace = TraceReplay(read_trace(impairment.trace), trial) if impairment.trace else None
-        self._chain = None
-        if impairment.gilbert_elliott:
-            numbers = uniform_numbers(seed, trial, Stream.UPLINK_STATE if is_up else Stream.DOWNLINK_STATE)
-            self._chain = GilbertElliott(impairment.gilbert_elliott, numbers)
-
-        # Total loss is treated as an outage of the whole run, so that the greeting before the run gets through.
-        self._loses_all = impairment.loss == 1
-        stream = Stream.UPLINK if is_up else Stream.DOWNLINK
-        self._draws = _draws(seed, trial, stream, 0.0 if self._loses_all else impairment.loss, impairment.burst)
+        self._chain = gilbert_elliott_of(impairment, seed, trial, is_up)
+        blocks = draw_blocks(impairment, seed, trial, is_up)
+        self._draws = itertools.chain.from_iterable(map(DrawBlock.by_message, blocks))
 
     def airtime(self, payload: bytes) -> float:
         bitrate = self.impairment.bitrate or math.inf
@@ -123,7 +131,7 @@ class Direction:
     def delays_at(self, model_time: float) -> list[float]:
         """For a message that is sent this many seconds after the run's first step."""
         impairment = self.impairment
-        delay, jitter, is_lost = impairment.delay, impairment.jitter, self._loses_all
+        delay, jitter, is_lost = impairment.delay, impairment.jitter, impairment.loss == 1
         if self._depends_on_time:
             is_lost |= is_in_outage(impairment.outages, model_time)
             delay, jitter = self._delay_and_jitter_at(model_time)
@@ -134,17 +142,9 @@ class Direction:
             is_lost |= math.isnan(delay)
         return self._draw_delays(delay, jitter, is_lost)
 
-    def losses_in_run(self) -> Iterator[bool]:
-        """Whether each message in turn is lost, apart from outages and a trace. It takes the place of `delays_at`."""
-        if self._loses_all or not (self.impairment.loss or self._chain):
-            return itertools.repeat(self._loses_all)
-        if chain := self._chain:
-            return (chain.is_next_lost() | draws[0] for draws in self._draws)
-        return map(operator.itemgetter(0), self._draws)
-
     def _draw_delays(self, delay: float, jitter: float, is_lost: bool) -> list[float]:
         """Adds what is random in `loss`, `jitter` and `duplicate`."""
-        is_lost_by_chance, copy_draw, jitter_draw, second_jitter_draw = next(self._draws)
+        is_lost_by_chance, copy_draw, (jitter_draw, second_jitter_draw) = next(self._draws)
         if is_lost or is_lost_by_chance:
             return []
         first = delay + jitter * jitter_draw

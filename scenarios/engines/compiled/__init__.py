@@ -13,7 +13,6 @@ is right, and a test checks that every trial gives the same estimates, losses an
 """
 
 from scenarios.engines.compiled.engine import compile_scenario, tally_trials
-from scenarios.engines.compiled.setup import draw
 from scenarios.engines.compiled.support import PERFECT_LINK_KEYS, SUPPORTED_KEYS, applies_to
 
-__all__ = ["PERFECT_LINK_KEYS", "SUPPORTED_KEYS", "applies_to", "compile_scenario", "draw", "tally_trials"]
+__all__ = ["PERFECT_LINK_KEYS", "SUPPORTED_KEYS", "applies_to", "compile_scenario", "tally_trials"]

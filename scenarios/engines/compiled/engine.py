@@ -16,7 +16,7 @@ from etvbf.errors import RunError
 from scenarios.engines.compiled.lossy import LossyLinkLoop
 from scenarios.engines.compiled.perfect import PerfectLinkLoop
 from scenarios.engines.compiled.scores import ScoringArrays, score_statistics, timing_statistics
-from scenarios.engines.compiled.setup import Draws, Setup, draw
+from scenarios.engines.compiled.setup import Draws, Setup
 from scenarios.engines.compiled.support import needs_no_messages
 from scenarios.engines.virtual import trial_statistics
 from scenarios.results.metrics import COUNTS
@@ -40,6 +40,7 @@ class CompiledScenario:
 
     def __init__(self, scenario: Scenario) -> None:
         self._setup = Setup(scenario)
+        self.draw = self._setup.draw
         self._subject = RunDescription(scenario).subject
         self._loop = (PerfectLinkLoop if needs_no_messages(scenario) else LossyLinkLoop)(self._setup)
 
@@ -102,10 +103,10 @@ def tally_trials(scenarios: Sequence[Scenario], trials: range, by_step: bool = F
     for chunk in chunks_of(trials, scenarios):
         drawn_vehicle = None
         for i, scenario in enumerate(scenarios):
-            vehicle = (scenario.model, scenario.seed, scenario.steps)
+            compiled, vehicle = compile_scenario(scenario), (scenario.model, scenario.seed, scenario.steps)
             if vehicle != drawn_vehicle:
                 with _draw_lock:
-                    draws = draw(scenario, chunk)
+                    draws = compiled.draw(chunk)
                 drawn_vehicle = vehicle
-            totals[i] = sum_statistics([totals[i], compile_scenario(scenario).tally(draws, by_step)])
+            totals[i] = sum_statistics([totals[i], compiled.tally(draws, by_step)])
     return totals

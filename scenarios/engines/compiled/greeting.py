@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from common.settings.link import Impairment
 from common.wire import messages
 from common.wire.messages import REVISION, Session, encode
 from common.wire.traffic import MessageCount
 from etvbf.arrays import Flags
-from scenarios.engines.compiled.lossy_loop import Carried
-from scenarios.engines.link import Direction, is_in_outage, model_time_at
+from scenarios.engines.compiled.lossy_loop import LoopDirection
+from scenarios.engines.link import draw_blocks, gilbert_elliott_of, is_in_outage, model_time_at
 from sensor_node.goodbye import Goodbye
 from sensor_node.handshake import Handshake, greeting_backoff
 
@@ -27,32 +28,39 @@ _START_BYTES, _FAREWELL_BYTES = len(encode(messages.Start(wait=0.5))), len(encod
 class CountedDirection:
     """One direction of a trial's link, with the counts that the node at each end would keep."""
 
-    def __init__(self, direction: Direction) -> None:
+    def __init__(self, impairment: Impairment, seed: int, trial: int, is_up: bool) -> None:
         self.sent, self.arrived = MessageCount(), MessageCount()
-        self.delay = direction.impairment.delay
-        self._direction = direction
-        self._losses: Iterator[bool] = direction.losses_in_run()
+        self.delay, self._outages = impairment.delay, impairment.outages
+        # These say whether each message in turn is lost, as `link.Direction` would have it, apart from outages.
+        self._losses: Iterator[bool] = itertools.repeat(False)
+        if 0 < impairment.loss < 1:
+            blocks = draw_blocks(impairment, seed, trial, is_up)
+            self._losses = itertools.chain.from_iterable(block.is_lost for block in blocks)
+        self._losses_before_run = self._losses
+        if impairment.loss == 1:
+            self._losses = itertools.repeat(True)
+        elif chain := gilbert_elliott_of(impairment, seed, trial, is_up):
+            self._losses = (chain.is_next_lost() | is_lost for is_lost in self._losses_before_run)
 
     def carry_before_run(self, size: int) -> bool:
         """Sends a message of this many bytes. Returns True if it arrives."""
-        return self._count(size, arrives=bool(self._direction.delays_before_run()))
+        return self._count(size, arrives=not next(self._losses_before_run))
 
     def carry(self, size: int, time: float) -> bool:
         """The same, for a message that is sent `time` seconds after the first step."""
-        is_lost = next(self._losses) or is_in_outage(self._direction.impairment.outages, model_time_at(time))
-        return self._count(size, arrives=not is_lost)
+        return self._count(size, arrives=not (next(self._losses) or is_in_outage(self._outages, model_time_at(time))))
 
     def draw_ahead(self, count: int) -> Flags:
         """For the compiled loop: whether each of the next messages is lost by chance."""
         return np.fromiter(self._losses, bool, count)
 
-    def count_loop(self, carried: Carried, drawn_ahead: Flags) -> None:
+    def count_loop(self, carried: LoopDirection, drawn_ahead: Flags) -> None:
         """Adds the messages of the compiled loop, and keeps the draws that it did not use."""
         self.sent.messages += carried.sent
         self.sent.payload += carried.sent_bytes
         self.arrived.messages += carried.arrived
         self.arrived.payload += carried.arrived_bytes
-        self._losses = itertools.chain(drawn_ahead[carried.sent :], self._losses)
+        self._losses = itertools.chain(drawn_ahead[int(carried.sent) :], self._losses)
 
     def _count(self, size: int, arrives: bool) -> bool:
         self.sent.count(size)

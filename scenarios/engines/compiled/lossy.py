@@ -8,6 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -30,17 +31,25 @@ from etvbf.series.sensor import build_loop_sensor
 from etvbf.triggers.base import SurpriseTrigger
 from etvbf.triggers.periodic import Always
 from scenarios.engines.compiled.greeting import CountedDirection, Greeting, Offer, greet, say_goodbye
-from scenarios.engines.compiled.lossy_loop import Batch, LoopDirection, LoopTotals, Nodes, TrialInput, make_lossy_loop
-from scenarios.engines.compiled.reader import GapCounts, LoopReader, LossTotals, StepMemory
+from scenarios.engines.compiled.lossy_loop import Batch, LoopDirection, Nodes, TrialInput, make_lossy_loop
+from scenarios.engines.compiled.reader import LoopReader, LossTotals, StepMemory
 from scenarios.engines.compiled.scores import PUBLISHED_AFTER, VARIANCE, ScoringArrays
 from scenarios.engines.compiled.setup import Draws, Setup
 from scenarios.engines.compiled.support import SAME_TIME
-from scenarios.engines.link import Direction
 from scenarios.engines.virtual import first_greeting_timeout
 from scenarios.results.statistics import Statistics, sum_statistics
 from scenarios.results.traffic import traffic_statistics
 from sensor_node.goodbye import Goodbye, bye_wait
 from sensor_node.sources.simulated import MAX_SIMULATED_STATE
+
+
+class LoopTotals(NamedTuple):
+    """What the loop leaves at the end of a trial. Its whole numbers are floats, as in any record."""
+
+    last_step_at: float
+    up: LoopDirection
+    down: LoopDirection
+    reader: LoopReader
 
 
 class LossyLinkLoop:
@@ -53,8 +62,11 @@ class LossyLinkLoop:
         self._greeting_timeout = first_greeting_timeout(scenario)
         self._nodes = self._build_nodes()
         self._projections = np.array([*map(LinearProjection(session).matrix, range(self._nodes.lookahead + 1))])
-        self._loop = make_lossy_loop(setup.filter.kernels, setup.score)
+        self._loop: Callable[..., float] | None = None  # It is compiled when it is first needed.
         n, m = setup.model.size
+        self._first_nodes = pack(self._nodes)
+        self._layouts = pack(StepMemory(np.zeros(m))).dtype, pack(LossTotals()).dtype
+        self._outages = [np.reshape(way.outages, (-1, 2)).astype(float) for way in (self._up, self._down)]
         self._no_rows = (
             SampleRows.of(np.empty((0, 3 + m + n)), m),
             EstimateRows.of(np.empty((0, 5 + n + n * n + m * m)), n, m),
@@ -90,7 +102,6 @@ class LossyLinkLoop:
             bool(settings.expect_loss),
             sends_all=isinstance(trigger.trigger, Always),
             loss_changes_reference=trigger.reference == "last-sent",
-            counts=GapCounts(),
         )
         return Nodes(
             build_loop_sensor(trigger, 0, m, m, sends_first=False),
@@ -110,32 +121,36 @@ class LossyLinkLoop:
         """Gives the loop its own memory for this batch, so that several threads can run at once."""
         setup, running, trigger = self._setup, self._setup.filter, self._setup.trigger.trigger
         assert isinstance(trigger, SurpriseTrigger)
-        m = len(setup.model.H)
+        nodes = self._first_nodes.copy()
         records = (
             running.step_model.copy(),
             running.initial_states(draws.first_guesses),
-            pack(self._nodes),
+            self._first_nodes,
             running.state.copy(),
-            pack(self._nodes),
-            np.repeat(pack(StepMemory(np.zeros(m))), setup.steps + 1),
-            np.repeat(pack(LossTotals()), setup.steps + 1),
-            np.repeat(running.state, self._nodes.saved_count),
+            nodes,
+            *(np.zeros(setup.steps + 1, layout) for layout in self._layouts),
+            np.zeros(self._nodes.saved_count, running.state.dtype),
         )
-        up_outages, down_outages = (np.reshape(way.outages, (-1, 2)).astype(float) for way in (self._up, self._down))
-        batch = Batch(draws.z, trigger.thresholds(draws.zeta, m), self._projections, up_outages, down_outages, arrays)
-        example = TrialInput(0, 0.0, 0.0, True, np.zeros(0, bool), np.zeros(0, bool))
-        purpose = f"the loop of {running.description}, with loss"
-        loop = compile_kernel(self._loop, *records, batch, example, purpose=purpose)
+        thresholds = trigger.thresholds(draws.zeta, len(setup.model.H))
+        batch = Batch(draws.z, thresholds, self._projections, self._outages[0], self._outages[1], arrays)
+        if self._loop is None:
+            example = TrialInput(0, 0.0, 0.0, True, np.zeros(0, bool), np.zeros(0, bool))
+            function, purpose = make_lossy_loop(running.kernels, setup.score), f"the loop of {running.description}"
+            self._loop = compile_kernel(function, *records, batch, example, purpose=f"{purpose}, with loss")
         # A plain buffer is much quicker to pass than a record.
-        return functools.partial(loop, *(record.reshape(-1).view(np.uint8).data for record in records), batch)
+        loop = functools.partial(self._loop, *(record.reshape(-1).view(np.uint8).data for record in records), batch)
+        up, down, reader = nodes["up"], nodes["down"], nodes["reader"]
+        return lambda trial: LoopTotals(
+            loop(trial), LoopDirection(*up.item()), LoopDirection(*down.item()), LoopReader(*reader.item())
+        )
 
     def _run_trial(
         self, run_steps: Callable[[TrialInput], LoopTotals], index: int, trial: int, arrays: ScoringArrays
     ) -> Statistics | None:
         """Returns the trial's traffic, or None if only virtual time can run it."""
         setup, period = self._setup, self._setup.session.period
-        up = CountedDirection(Direction(self._up, setup.scenario.seed, trial, is_up=True))
-        down = CountedDirection(Direction(self._down, setup.scenario.seed, trial, is_up=False))
+        up = CountedDirection(self._up, setup.scenario.seed, trial, is_up=True)
+        down = CountedDirection(self._down, setup.scenario.seed, trial, is_up=False)
         greeting = greet(up, down, self._offer_for, period, self._greeting_timeout)
         if greeting is None:
             return None
@@ -147,7 +162,7 @@ class LossyLinkLoop:
         up.count_loop(totals.up, losses[0])
         down.count_loop(totals.down, losses[1])
 
-        bye = Bye(setup.steps, totals.up.sent)
+        bye = Bye(setup.steps, int(totals.up.sent))
         goodbye = Goodbye(bye, totals.last_step_at + bye_wait(period), greeting.retry_seconds)
         byes = say_goodbye(up, down, goodbye, greeting.first_step_at)
         if not self._is_one_plain_session(greeting, totals, byes, goodbye.give_up):
@@ -155,12 +170,12 @@ class LossyLinkLoop:
 
         # The first bye may tell the estimator something about the last step, if it is in time for that step.
         bye_after = byes[0] - totals.last_step_at if byes else math.inf
-        last_gap = Gap(setup.steps - totals.newest_step, totals.up.sent - totals.newest_sequence, False)
+        last_gap = Gap(setup.steps - totals.reader.newest_step, totals.up.sent - totals.reader.newest_sequence, False)
         if bye_after > GRACE * period and last_gap.lost:
             run_steps(inputs._replace(bye_is_early=False))
         elif bye_after < GRACE * period and last_gap.steps and not last_gap.lost:
             arrays.scores[index, -1, PUBLISHED_AFTER] = bye_after + self._up.delay
-        answered += totals.answered + len(byes)
+        answered += totals.up.answered + len(byes)
         return self._traffic(greeting, up, down, answered, totals, last_gap, has_bye=bool(byes))
 
     def _is_one_plain_session(self, greeting: Greeting, totals: LoopTotals, byes: list[float], give_up: float) -> bool:
@@ -170,10 +185,12 @@ class LossyLinkLoop:
         """
         session, up_delay = greeting.session, self._up.delay
         period, timeouts = session.period, Timeouts.of(session, self._setup.scenario.estimator.drop_after)
-        if greeting.start_arrives_at == math.inf and not totals.newest_step:  # It never learned when steps are due.
+        if (
+            greeting.start_arrives_at == math.inf and not totals.reader.newest_step
+        ):  # It never learned when steps are due.
             return False
-        last_gap = self._setup.steps - totals.newest_step
-        longest_gap = max(totals.longest_gap, last_gap) + 1
+        last_gap = self._setup.steps - totals.reader.newest_step
+        longest_gap = max(totals.reader.longest_gap, last_gap) + 1
         before_first_step = greeting.first_step_at + up_delay - greeting.opened_at
         if longest_gap >= FARTHEST_AHEAD or before_first_step + longest_gap * period >= timeouts.in_run:
             return False
@@ -183,7 +200,12 @@ class LossyLinkLoop:
             return give_up > last_deadline + up_delay + SAME_TIME
         if abs(byes[0] - last_deadline) < SAME_TIME or byes[-1] + up_delay + self._down.delay > give_up - SAME_TIME:
             return False
-        quiet = byes[0] - totals.last_step_at + last_gap * period + (0.0 if totals.newest_step else before_first_step)
+        quiet = (
+            byes[0]
+            - totals.last_step_at
+            + last_gap * period
+            + (0.0 if totals.reader.newest_step else before_first_step)
+        )
         if byes[0] > last_deadline and quiet > timeouts.before_bye - SAME_TIME:
             return False
         return all(later - earlier < timeouts.after_bye - SAME_TIME for earlier, later in itertools.pairwise(byes))
@@ -205,23 +227,23 @@ class LossyLinkLoop:
         uplink, downlink = at_estimator.modelled()
 
         # With no bye, the estimator cannot tell what became of the steps after the newest message.
-        reader, steps, sent = self._nodes.reader, self._setup.steps, totals.up.sent
+        reader, steps, sent = totals.reader, self._setup.steps, totals.up.sent
         served, samples, lost = served_in(last_gap, reader.max_silence, reader.sends_all) if has_bye else (0, 0, 0)
-        unheard = totals.unheard_steps + (unheard_steps(last_gap) if has_bye else last_gap.steps)
+        unheard = reader.unheard_steps + (unheard_steps(last_gap) if has_bye else last_gap.steps)
         session_totals = SessionTotals(
             how="finished" if has_bye else "timed out",
             steps=steps,
-            samples=totals.served_samples + samples,
+            samples=reader.served_samples + samples,
             received=totals.up.arrived,
-            lost=(sent if has_bye else totals.newest_sequence) - totals.up.arrived,
+            lost=(sent if has_bye else reader.newest_sequence) - totals.up.arrived,
             late=0,
-            served=totals.served_steps + served,
-            charged=totals.served_lost + lost,
+            served=reader.served_steps + served,
+            charged=reader.served_lost + lost,
             uplink=uplink,
             downlink=downlink,
             counted_by="model",
         )
-        decisions = {"sent": sent - totals.forced, "forced": totals.forced, "silent": steps - sent}
+        decisions = {"sent": sent, "silent": steps - sent}  # The scores say which sends were forced.
         sensor_totals = {"decisions": decisions, "uplink": at_sensor.modelled()[0]._asdict()}
         closed = ClosedSession(self._baseline_for(greeting.session.lookahead), session_totals)
         log = SessionLog(greeting.session, *self._no_rows, sensor_totals, [closed])

@@ -51,6 +51,7 @@ class LoopDirection:
     sent_bytes: int = 0
     arrived: int = 0
     arrived_bytes: int = 0
+    answered: int = 0  # messages that got a reply at once
 
 
 @dataclass
@@ -68,8 +69,6 @@ class Nodes:
     saved_count: int  # the length of the list of saved states
     known_reference: Vector  # the estimator's copy of a reference that needs no feedback
     has_known_reference: bool
-    answered: int = 0  # uplink messages that got a reply at once
-    forced: int = 0  # sends
 
 
 class Batch(NamedTuple):
@@ -92,32 +91,8 @@ class TrialInput(NamedTuple):
     down_losses: Flags
 
 
-class Carried(NamedTuple):
-    sent: int
-    sent_bytes: int
-    arrived: int
-    arrived_bytes: int
-
-
-class LoopTotals(NamedTuple):
-    """What a trial's goodbye and its account need to know. The names are those of `Nodes` and its parts."""
-
-    up: Carried
-    down: Carried
-    answered: int
-    forced: int
-    last_step_at: float
-    newest_step: int
-    newest_sequence: int
-    served_steps: int
-    served_samples: int
-    served_lost: int
-    unheard_steps: int
-    longest_gap: int
-
-
 @functools.cache
-def make_lossy_loop(kernels: StepKernels, score: Scorer) -> Callable[..., LoopTotals]:
+def make_lossy_loop(kernels: StepKernels, score: Scorer) -> Callable[..., float]:
     prepare, update = kernels
 
     def lossy_loop(
@@ -131,7 +106,8 @@ def make_lossy_loop(kernels: StepKernels, score: Scorer) -> Callable[..., LoopTo
         saved_states: list[Estimate],  # each from just before its step, in a ring
         batch: Batch,
         trial: TrialInput,
-    ) -> LoopTotals:
+    ) -> float:
+        """Returns the time of the last step. The counts are in `nodes`."""
         overwrite(state, first_states[trial.row])
         overwrite(nodes, first_nodes)
         reader, scores, last_step = nodes.reader, batch.output.scores, batch.z.shape[1]
@@ -172,8 +148,8 @@ def make_lossy_loop(kernels: StepKernels, score: Scorer) -> Callable[..., LoopTo
                 if step < future_step <= last_step and not is_stale(reader, step):
                     reference = fetch(batch.projections, int(nodes.lookahead), step_model.sensors[0].H) @ state.x
                     _feed_back(nodes.down, steps[future_step], batch, trial, future_step, reference, closed_at)
-            nodes.answered += has_arrived and nodes.down.sent > references_before
-        return _totals(nodes, now)
+            nodes.up.answered += has_arrived and nodes.down.sent > references_before
+        return now
 
     return lossy_loop
 
@@ -185,7 +161,7 @@ def _start(nodes: Nodes, steps: list[StepMemory], batch: Batch, trial: TrialInpu
     for step in range(1, last_step + 1):
         steps[step].has_reference, steps[step].reference_arrives_at = False, math.inf
     if nodes.lookahead and trial.start_arrives_at < math.inf:
-        nodes.answered += 1
+        nodes.up.answered += 1
         for step in range(1, min(int(nodes.lookahead), last_step) + 1):
             reference = fetch(batch.projections, step, H) @ x0
             _feed_back(nodes.down, steps[step], batch, trial, step, reference, trial.start_arrives_at)
@@ -218,7 +194,6 @@ def _take_sample(
         note_send(totals, sequence, not has_arrived)
     if has_arrived and nodes.reader.loss_changes_reference:
         nodes.known_reference, nodes.has_known_reference = nodes.sample.value, True
-    nodes.forced += sensor.was_forced
     scores = batch.output.scores
     scores[trial.row, k, SENT] = is_sent
     scores[trial.row, k, FORCED] = sensor.was_forced
@@ -257,27 +232,3 @@ def _set_absence(evidence: Evidence, memory: StepMemory, sensor: LoopSensor) -> 
     else:
         evidence.kind, evidence.loss = SILENCE, memory.loss
         evidence.value, evidence.spread = memory.reference, sensor.spread
-
-
-@kernel
-def _totals(nodes: Nodes, last_step_at: float) -> LoopTotals:
-    reader, counts = nodes.reader, nodes.reader.counts
-    return LoopTotals(
-        _carried(nodes.up),
-        _carried(nodes.down),
-        int(nodes.answered),
-        int(nodes.forced),
-        last_step_at,
-        int(reader.newest_step),
-        int(reader.newest_sequence),
-        int(counts.served_steps),
-        int(counts.served_samples),
-        int(counts.served_lost),
-        int(counts.unheard_steps),
-        int(counts.longest_gap),
-    )
-
-
-@kernel
-def _carried(way: LoopDirection) -> Carried:
-    return Carried(int(way.sent), int(way.sent_bytes), int(way.arrived), int(way.arrived_bytes))

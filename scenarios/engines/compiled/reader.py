@@ -43,17 +43,6 @@ class LossTotals:
 
 
 @dataclass
-class GapCounts:
-    """Sums over the steps up to the newest message. The first three are `ServedCounts`."""
-
-    served_steps: int = 0
-    served_samples: int = 0
-    served_lost: int = 0
-    unheard_steps: int = 0
-    longest_gap: int = 0
-
-
-@dataclass
 class LoopReader:
     max_silence: int
     replay_window: int
@@ -62,11 +51,17 @@ class LoopReader:
     sends_all: bool
     loss_changes_reference: bool
 
-    counts: GapCounts
     newest_step: int = 0  # of the newest message
     newest_sequence: int = 0
     highest_sequence: int = 0  # that the sensor is known to have used; a bye can raise it above the newest
     last_closed_step: int = 0
+
+    # Sums over the steps up to the newest message. The first three are `ServedCounts`.
+    served_steps: int = 0
+    served_samples: int = 0
+    served_lost: int = 0
+    unheard_steps: int = 0
+    longest_gap: int = 0
 
     # The state of a `BurstPredictor`, which is made anew after each message.
     predicts_bursts: bool = False
@@ -95,13 +90,12 @@ def read_message(reader: LoopReader, steps: list[StepMemory], step: int, sequenc
     steps[step].loss = NO_SILENCE
     reader.newest_step, reader.newest_sequence, reader.highest_sequence = step, sequence, sequence
 
-    counts = reader.counts
     served_steps, served_samples, served_lost = served_in(gap, reader.max_silence, reader.sends_all)
-    counts.served_steps += served_steps + 1
-    counts.served_samples += served_samples + 1
-    counts.served_lost += served_lost
-    counts.unheard_steps += unheard_steps(gap)
-    counts.longest_gap = max(counts.longest_gap, gap.steps)
+    reader.served_steps += served_steps + 1
+    reader.served_samples += served_samples + 1
+    reader.served_lost += served_lost
+    reader.unheard_steps += unheard_steps(gap)
+    reader.longest_gap = max(reader.longest_gap, gap.steps)
     return first
 
 

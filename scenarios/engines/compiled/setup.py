@@ -27,14 +27,6 @@ class Draws(NamedTuple):
     zeta: Matrix  # the trigger's random numbers
 
 
-def draw(scenario: Scenario, trials: Sequence[int]) -> Draws:
-    steps = scenario.steps or PAPER_STEPS
-    trajectories = Trajectories(build_model(scenario.model), scenario.seed, trials)
-    (block,) = trajectories.blocks(steps, steps)
-    zeta = np.stack([generator(scenario.seed, trial, Stream.TRIGGER).random(steps) for trial in trials])
-    return Draws(trials, trajectories.first_guesses, block.truth, block.z, zeta)
-
-
 class Setup:
     """The parts of a scenario that are the same in every trial."""
 
@@ -49,3 +41,11 @@ class Setup:
         )
         self.feeds_back = self.trigger.Y is not None and self.trigger.reference == "predicted"
         self.score: Scorer = score_estimate_with_accuracy if self.session.has_position else score_estimate
+        self._true_model = build_model(scenario.model)
+
+    def draw(self, trials: Sequence[int]) -> Draws:
+        steps, seed = self.steps, self.scenario.seed
+        trajectories = Trajectories(self._true_model, seed, trials)
+        (block,) = trajectories.blocks(steps, steps)
+        zeta = np.stack([generator(seed, trial, Stream.TRIGGER).random(steps) for trial in trials])
+        return Draws(trials, trajectories.first_guesses, block.truth, block.z, zeta)
