@@ -75,4 +75,4 @@ def tune(values: Values, starts: dict[Way, Tuning], trials: int, pool: WorkerPoo
             except StopIteration as end:
                 best[way] = end.value
                 del wanted[way]
-    return best
+    return {way: best[way] for way in starts}

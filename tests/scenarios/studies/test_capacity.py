@@ -10,7 +10,7 @@ import pytest
 import scenarios
 from etvbf.errors import InputError
 from scenarios.studies.capacity.curves import CapacityCurves
-from scenarios.studies.capacity.study import measure_capacity
+from scenarios.studies.capacity.study import WAYS, measure_capacity
 from scenarios.studies.capacity.tuning import Tuning, coordinate_descent
 from tests.support import study_request
 
@@ -45,7 +45,7 @@ def test_sending_less_carries_more_vehicles(tmp_path):
     request = study_request(tmp_path, "steps=40", "sensors=2", "link.packet_time=0.3", name="lora", trials=4)
     summary = measure_capacity(request, 30).summary
     points = {point["way"]: point for point in summary["points"]}
-    assert len(points) == 6
+    assert list(points) == [way.name for way in WAYS]
     every, at_sensor = points["every sample"], points["the filter on the sensor"]
     assert every["channel_load"] > 0.6 > at_sensor["channel_load"]
     assert every["collided"] > 2 * at_sensor["collided"]
