@@ -29,6 +29,10 @@ from etvbf.errors import InputError
 # These values get no note even where they change nothing, since the run then does what they say.
 _ASKS_FOR_NOTHING = {"feedback.mode": "none", "trigger.kind": "always", "link.sharing": "none"}
 _SET_BY_STUDY = NoEffect("*", bool, "the study sets it itself")
+NO_POSITION = (
+    "There is no position error, because no state is known to be a position in metres. "
+    "If some are, list them in model.position, as in model.position = [0]."
+)
 _FLAGS = {"track.file": "--track", "sensors": "--sensors"}
 
 
@@ -104,7 +108,8 @@ def study_key_notes(values: UserValues, support: Support, points: Iterable[tuple
         rule = _SET_BY_STUDY if any(is_replaced) else found[0]
         if rule and (key in values.typed or not rule.is_for_other_node):
             notes.append(f"{key} {rule.verdict}: {rule.reason}.")
-    return notes
+    has_summary = support.used_keys == "*"
+    return notes + [NO_POSITION] * (has_summary and any(run.subject.output == "none" for _, run in runs))
 
 
 def _rule_without_effect(key: str, value: Any, run: RunDescription, support: Support) -> NoEffect | None:

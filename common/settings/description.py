@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from common.settings.keys import PAPER_STEPS, Scenario
 from common.settings.link import is_random
 from common.settings.models import MOTIONS
 from common.settings.stations import LONE_STATION, station_scenario
 from etvbf.accuracy import is_plane_motion
+from etvbf.arrays import Matrix
 from etvbf.filters import FILTERS_WITHOUT_TRIGGER
 from etvbf.models.stations import KINDS
 from etvbf.triggers import TRIGGERS
@@ -25,6 +28,7 @@ SchemeName = Literal["no-reference", "known-reference", "at-sensor", "every-step
 
 TRIGGERS_WITHOUT_REFERENCE = ("always", "periodic", "tracker")
 POSITION_OF_VEHICLE = [[1, 0, 0, 0], [0, 1, 0, 0]]  # as the matrix H
+MOTION_OF_VEHICLE = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 0], [0, 0, 0, 0]]  # as the matrix A
 
 
 class Subject(NamedTuple):
@@ -32,6 +36,8 @@ class Subject(NamedTuple):
 
     source: SourceKind
     output: OutputKind
+    position: tuple[int, ...] = ()  # the states of `model.position`, unless they are the usual ones
+    state_names: tuple[str, ...] = ()  # those of `model.state_names`
 
     @property
     def is_recorded(self) -> bool:
@@ -41,6 +47,24 @@ class Subject(NamedTuple):
     @property
     def is_in_metres(self) -> bool:
         return self.output == "position"
+
+    @property
+    def is_on_map(self) -> bool:
+        """True if the first two states are a position in the plane, which is what the samples show."""
+        return self.is_in_metres and not self.position
+
+    def output_matrix(self, H: Matrix) -> Matrix:
+        """Takes a state to the output by which it is scored. It holds NaN if there is no output."""
+        if self.position:
+            return np.eye(H.shape[1])[list(self.position)]
+        return np.full_like(H, math.nan) if self.output == "none" else H
+
+    def raw_values(self, H: Matrix) -> list[int]:
+        """Which values of a sample measure that output directly. None do, unless they measure all of it."""
+        if not self.position:
+            return list(range(len(H)))
+        rows, wanted = H.tolist(), self.output_matrix(H).tolist()
+        return [rows.index(row) for row in wanted] if all(row in rows for row in wanted) else []
 
 
 def output_of_stations(is_vehicle: bool, stations: Collection[tuple[str, str]], is_recorded: bool) -> OutputKind:
@@ -73,14 +97,21 @@ class RunDescription:
     def is_vehicle(self) -> bool:
         """True if the state is that of one of our vehicles: a position and a velocity, and perhaps a rate of turn."""
         model = self.scenario.model
+        if model.A is not None:
+            return model.A == MOTION_OF_VEHICLE
         return model.f in MOTIONS if model.f else model.F is None or is_plane_motion(model.F, model.period)
 
     @cached_property
     def subject(self) -> Subject:
+        model, names = self.scenario.model, tuple(self.scenario.model.state_names or ())
         if stations := [(station.name, station.kind) for station in self.scenario.stations]:
-            return Subject(self.source, output_of_stations(self.is_vehicle, stations, self.is_recorded))
-        measures_position = self.is_vehicle and self.scenario.model.H in (None, POSITION_OF_VEHICLE)
-        return Subject(self.source, "position" if measures_position else "own")
+            output = output_of_stations(self.is_vehicle, stations, self.is_recorded)
+        else:
+            output = "position" if self.is_vehicle and model.H in (None, POSITION_OF_VEHICLE) else "own"
+        is_drive = self.source != "model" and not stations
+        if not model.position or is_drive or (output == "position" and sorted(model.position) == [0, 1]):
+            return Subject(self.source, output, state_names=names)
+        return Subject(self.source, "position", tuple(model.position), names)
 
     @cached_property
     def sensors(self) -> dict[str | None, "RunDescription"]:

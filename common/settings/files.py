@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from common.settings.checks import check_conflicts, check_supported
 from common.settings.keys import FORMAT, Scenario, StationSettings
 from common.settings.link import impairments
-from common.settings.models import MOTIONS, build_model, names_own_code, target_model
+from common.settings.models import MOTIONS, build_model, check_states, names_own_code, target_model
 from common.settings.rules import Support
 from common.settings.stations import station_scenario, take_stations
 from common.settings.values import UserValues
@@ -31,6 +31,11 @@ from etvbf.triggers.stations import make_station_trigger
 # They are found by path, because the nodes may not import the package that holds them.
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
 MAX_FILE_BYTES = 1_000_000
+_OTHER_NOTATION = {
+    "model.C": "the measurement matrix is model.H",
+    "model.D": "a measurement cannot depend on the input, so subtract D u from it",
+    "model.dt": "the time between samples is model.period",
+}
 
 
 def built_in_scenarios() -> dict[str, Path]:
@@ -122,6 +127,8 @@ def resolve(values: Values, support: Support | None = None) -> Scenario:
     given = {key: value for key, value in values.items() if value is not None or key.startswith("stations.")}
     if isinstance(written := given.get("format"), int) and written > FORMAT:
         raise InputError(f"format: this scenario is in format {written}, from a later release; this one reads {FORMAT}")
+    for key in (key for key in given if key in _OTHER_NOTATION):
+        raise InputError(f"{key}: unknown key; {_OTHER_NOTATION[key]}")
     values = dict(given)
     if (preset := values.pop("link.preset", None)) is not None:
         values = _preset_keys(preset) | values
@@ -166,6 +173,7 @@ def _check_values(scenario: Scenario) -> None:
     # A user's own code is checked where it is run: merely reading a scenario, as a report does, must not run it.
     if not names_own_code(scenario):
         _check_shapes(scenario)
+    check_states(scenario.model)
     for direction in impairments(scenario.link):
         if direction.gilbert_elliott and not any(direction.gilbert_elliott[:2]):  # its two switching probabilities
             raise InputError("link.gilbert_elliott: p and r are both 0, so the state that it starts in is not defined")

@@ -35,6 +35,8 @@ class ModelSettings(Section, frozen=True):
     period: Period = 1.0
     F: Rows | None = None
     H: Rows | None = None
+    A: Rows | None = None  # in continuous time, in place of F
+    B: Rows | None = None
     f: str | None = None  # "turn", or the user's own function
     h: str | None = None
     x0: list[float] | None = None
@@ -47,6 +49,8 @@ class ModelSettings(Section, frozen=True):
     Q_changes: Changes | None = None
     R_changes: Changes | None = None
     shared_error: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    position: Annotated[list[Annotated[int, Meta(ge=0)]], Meta(min_length=1, max_length=3)] | None = None
+    state_names: list[Annotated[str, Meta(min_length=1, max_length=40)]] | None = None
 
 
 class VehicleSettings(Section, frozen=True):

@@ -12,6 +12,7 @@ from etvbf.arrays import Vector, covariance
 from etvbf.errors import InputError, prefix_errors
 from etvbf.models.model import Model, on_each_axis
 from etvbf.models.noise import TrueNoise
+from etvbf.models.sampling import sample_plant
 from etvbf.models.stations import KINDS, Station
 from etvbf.models.vehicles import DEFAULT_VEHICLE_P0, constant_velocity_matrix, coordinated_turn
 from etvbf.plugins import load
@@ -32,7 +33,7 @@ def _load_function(key: str, name: str) -> Callable[..., Any]:
 
 
 def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_function) -> Model:
-    """The scenario's own model if it gives F or f, and else the paper's vehicle. It includes the true noise."""
+    """The scenario's own model if it gives F, A or f, and else the paper's vehicle. It includes the true noise."""
     with prefix_errors("model."):
         model = _without_noise(settings, load_function)
         T = settings.period
@@ -41,6 +42,8 @@ def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_f
         if Q is None:
             Q = 6 * T * np.diag(model.noise_units**2)
             Q[:4, :4] = 6 * on_each_axis([[T**3 / 3, T**2 / 2], [T**2 / 2, T]])
+        elif settings.A is not None:
+            Q = sample_plant(settings.A, T, Q=Q).Q
         noise = TrueNoise(
             Q=model.process_noise("Q", Q, may_be_singular=True),
             R=covariance("R", _or_default(settings.R, [[100, 50], [50, 100]]), len(model.H)),
@@ -63,10 +66,15 @@ def _without_noise(settings: ModelSettings, load_function: FunctionLoader) -> Mo
         n = len(x0 or ())
         picks_position = np.eye(min(n, 2), n)
         return Model(H=picks_position, x0=x0, P0=P0, f=load_function("f", settings.f), period=T)
-    if settings.F is not None:
-        _require(settings, "F", "H", "Q", "R")
-    x0 = _or_default(x0, [100, 100, 10, 10] if settings.F is None else np.zeros(len(settings.F)))
-    return Model(_or_default(settings.F, constant_velocity_matrix(T)), _or_default(settings.H, np.eye(2, 4)), x0, P0)
+    F: Any = settings.F
+    B: Any = settings.B
+    if settings.A is None and F is None:
+        x0 = _or_default(x0, [100, 100, 10, 10])
+        return Model(constant_velocity_matrix(T), _or_default(settings.H, np.eye(2, 4)), x0, P0, B)
+    _require(settings, "F" if settings.A is None else "A", "H", "Q", "R")
+    if settings.A is not None:
+        F, B, _ = sample_plant(settings.A, T, B)
+    return Model(F, settings.H, _or_default(x0, np.zeros(len(F))), P0, B)
 
 
 def track_model(scenario: Scenario, period: float) -> Model:
@@ -79,12 +87,23 @@ def track_model(scenario: Scenario, period: float) -> Model:
 def target_model(scenario: Scenario, period: float, load_function: FunctionLoader = _load_function) -> Model:
     """The model with the scenario's stations in place of H. This loads any user's code that the scenario names."""
     settings = scenario.model
-    H = np.eye(min(len(settings.F), 2), len(settings.F)).tolist() if settings.F else None
+    n = len(settings.F or settings.A or ())
+    H = np.eye(min(n, 2), n).tolist() if n else None
     model = build_model(replace(settings, period=period, H=H, R=1.0), load_function)
     stations = [_station(station, model.x0, load_function) for station in scenario.stations]
     assert model.noise is not None
     noise = dataclasses.replace(model.noise, station_changes=[station.R_changes for station in scenario.stations])
     return dataclasses.replace(model, stations=tuple(stations), period=period, noise=noise)
+
+
+def check_states(settings: ModelSettings) -> None:
+    """Checks the keys that refer to states by their place. This runs none of the user's code."""
+    n = len(settings.F or settings.A or settings.x0 or range(5 if settings.f else 4))
+    position, names = settings.position or [], settings.state_names
+    if len(set(position)) < len(position) or max(position, default=0) >= n:
+        raise InputError(f"model.position: expected different indices of states, from 0 to {n - 1}, got {position}")
+    if names is not None and not (len(names) == len(set(names)) == n and all(map(str.isprintable, names))):
+        raise InputError(f"model.state_names: expected {n} different printable names, one for each state")
 
 
 def names_own_code(scenario: Scenario) -> bool:

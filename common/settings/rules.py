@@ -44,9 +44,9 @@ STATIONS = Feature(
     "stations or a nonlinear model", "stations stations.*.kind model.f model.h", lambda run: run.scenario.stations
 )
 OWN_MATRICES = Feature(
-    "one sensor with your own F or H",
-    "model.F model.H",
-    lambda run: not run.scenario.stations and (run.scenario.model.F, run.scenario.model.H) != (None, None),
+    "one sensor with your own F, A or H",
+    "model.F model.A model.H",
+    lambda run: not run.scenario.stations and any(getattr(run.scenario.model, key) is not None for key in "FAH"),
 )
 NOISE_CHANGES = Feature(
     "changes of the true noise",
@@ -75,6 +75,8 @@ FEATURES = (
 
 # These matter only in a conflict.
 OWN_F = Feature("a matrix F", "model.F", lambda run: run.scenario.model.F)
+OWN_A = Feature("continuous-time dynamics", "model.A", lambda run: run.scenario.model.A is not None)
+INPUT_MATRIX = Feature("an input matrix", "model.B", lambda run: run.scenario.model.B is not None)
 NONLINEAR_MOTION = Feature("nonlinear motion", "model.f", lambda run: run.scenario.model.f)
 ONE_SENSORS_NOISE = Feature(
     "the H or R of a single sensor", "model.H model.R", lambda run: run.scenario.model.H or run.scenario.model.R
@@ -111,7 +113,8 @@ CONFLICTS = (
     Conflict(STATIONS, (BACKFILL,), "it fills holes in a track of positions, which stations lack"),
     Conflict(STATIONS, (ONE_SENSORS_NOISE,), "each station has its own kind and R"),
     Conflict(SEVERAL_STATIONS, (SINGLE_SENSOR_FILTER,), "those learn the noise of only one sensor"),
-    Conflict(NONLINEAR_MOTION, (OWN_F,), "f takes the place of F"),
+    Conflict(NONLINEAR_MOTION, (OWN_F, OWN_A, INPUT_MATRIX), "f gives the whole motion"),
+    Conflict(OWN_A, (OWN_F,), "A is sampled to give F"),
     Conflict(OWN_MATRICES, (TRACK, STREAM, CITY), "those positions are filtered with the constant-velocity model"),
     Conflict(KNOWN_NOISE, (TRACK, STREAM, CITY), "it needs the true noise, which only a simulated model has"),
     Conflict(NOISE_CHANGES, (TRACK, STREAM), "only a simulated noise can be changed"),
@@ -234,6 +237,8 @@ NO_EFFECT = (
     NoEffect("track.*", lambda s: not s.run.is_recorded, "there is no track; --track gives one"),
     NoEffect("model.period", lambda s: s.run.is_recorded, "a track has its own, which track.period sets"),
     NoEffect("model.x0", lambda s: s.run.source != "model" and not s.station, "a drive starts at its first fix"),
+    NoEffect("model.B", bool, "only a control loop gives the plant an input"),
+    NoEffect("model.position", lambda s: not s.run.subject.position, "the position is already the first two states"),
     NoEffect(_TRUE_NOISE, lambda s: s.run.source != "model", "a track or a city drive has its own noise"),
     NoEffect("model.swing_steps", _has_no_swing, "neither noise swings"),
     NoEffect("model.shared_error stations.*.bias", lambda s: not s.run.is_vehicle, "only a vehicle has an accuracy"),

@@ -19,9 +19,8 @@ from scenarios.results.statistics import Statistics, sum_and_count, sums_by_step
 
 def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     samples, estimates = log.samples, log.estimates
-    subject, H = log.subject, np.array(log.session.H)
-    if subject.output == "none":
-        H = np.full_like(H, math.nan)  # The figures of the output are then unknown.
+    subject, sensors_H = log.subject, np.array(log.session.H)
+    H = subject.output_matrix(sensors_H)
     truth, is_spoiled, stats = _ground_truth(log, subject)
     _, sample_rows, estimate_rows = np.intersect1d(
         samples.step, estimates.step, assume_unique=True, return_indices=True
@@ -30,13 +29,15 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     squared_distances = _squared_norms(outputs_of(H, errors))
 
     # A smoothed track shares the error of the fixes, so it cannot show whether an accuracy radius holds the truth.
-    can_check_coverage = subject.is_in_metres and not stats.get("smoothed")
+    can_check_coverage = subject.is_on_map and not stats.get("smoothed")
     stats |= position_statistics(squared_distances, estimates.accuracy[estimate_rows], can_check_coverage)
     stats |= _unspoiled_statistics(squared_distances[~is_spoiled[sample_rows]])
     stats["accuracy.histogram"] = histogram_of(estimates.accuracy)  # This includes the steps that have no sample.
     squared_errors = np.square(errors).mean(axis=1)
     stats |= sum_and_count("rmse", squared_errors)
-    stats |= sum_and_count("raw_rmse", _squared_norms(samples.z - outputs_of(H, samples.truth)))
+    stats |= sum_and_count(
+        "raw_rmse", raw_squared_errors(subject, sensors_H, samples.z - outputs_of(sensors_H, samples.truth))
+    )
     has_nees = ~np.isnan(errors).any(axis=1) & log.has_full_rows
     nees = np.full(len(errors), math.nan)
     nees[has_nees] = _nees(errors[has_nees], estimates.P[estimate_rows[has_nees]])
@@ -73,6 +74,12 @@ def position_statistics(squared_distances: Vector, accuracy: Vector | None, can_
             is_unknown = np.isnan(distances + accuracy)
             stats |= sum_and_count("coverage", np.where(is_unknown, math.nan, distances <= accuracy))
     return stats
+
+
+def raw_squared_errors(subject: Subject, H: Matrix, noise: Matrix) -> Vector:
+    """The squared error of the output as each sample gives it. `noise` has a row z − H x for each sample."""
+    values = subject.raw_values(H)
+    return _squared_norms(noise[:, values]) if values else np.empty(0)
 
 
 def _causes(log: SessionLog, sample_rows: Any, estimate_rows: Any, is_spoiled: NDArray[np.bool]) -> NDArray[np.intp]:

@@ -21,7 +21,7 @@ Keys = dict[str, Collection[Any] | None]  # each with the values that it may tak
 PERFECT_LINK_KEYS: Keys = {
     **dict.fromkeys(["format", "seed", "link.transport"]),
     "steps": range(1, LONGEST_TRIAL + 1),
-    **dict.fromkeys(f"model.{key}" for key in ("period", "F", "H", "x0", "P0", "Q", "R")),
+    **dict.fromkeys(f"model.{key}" for key in ("period", "F", "A", "H", "state_names", "x0", "P0", "Q", "R")),
     **dict.fromkeys(f"model.{key}" for key in ("Q_swing", "R_swing", "swing_steps", "Q_changes", "R_changes")),
     "model.shared_error": (0,),
     # Both engines give these to the same filter.

@@ -56,6 +56,9 @@ CHANGES = {
     "model.period": 0.5,
     "model.F": [[0.5]],
     "model.H": [[2]],
+    "model.A": [[-0.5]],
+    "model.B": [[0], [0], [1], [1]],
+    "model.position": [0],
     "model.f": "turn",
     "model.h": "range",
     "model.x0": [5, 5, 1, 1],
@@ -168,6 +171,7 @@ def check(base, key):
 def test_every_key_has_a_change_to_try():
     # The readers' own tests cover the keys that name a track's columns and units.
     keys = {key for key in keys_of(Scenario) if not key.startswith("track.")} - {"format", "stations"}
+    keys.remove("model.state_names")  # It changes only labels.
     assert keys <= {key.partition(".options.")[0] + ".options" * (".options." in key) for key in CHANGES}
 
 
