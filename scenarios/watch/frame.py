@@ -44,11 +44,11 @@ class FrameRequest(NamedTuple):
 def build_frame(fleet: FleetState, request: FrameRequest, now: float, results: Path | None = None) -> dict[str, Any]:
     """`results` is the folder of a run whose report has been written. Its summary replaces the estimator's count."""
     vehicles, figures = list(fleet.vehicles.values()), fleet.totals().figures()
-    is_over, source = fleet.is_over or bool(results), "The figures are the estimator's own count."
+    is_over, source = fleet.is_over or bool(results), "These totals are the estimator's own count."
     if results:
         summary = json.loads((results / "summary.json").read_bytes())
         figures = {name: summary[name] for name in figures}
-        source = f"The figures are those of the report, which is {results / 'report.html'}"
+        source = f"These totals are from the report, {results / 'report.html'}. Each vehicle's are the estimator's."
     elif fleet.is_over:
         source += " For the report, run etvbf report on the nodes' logs."
     chosen = fleet.vehicles.get(request.chosen)
@@ -142,8 +142,8 @@ def _highlights(figures: Figures) -> dict[str, str]:
         if abs(figures["compared_wire_bytes"] / spent - 1) > NEGLIGIBLE_SHARE:
             highlights["Traffic compared"] = _format_bytes(figures["compared_wire_bytes"])
         highlights["Sending every sample"] = _format_bytes(figures["baseline_wire_bytes"])
+        highlights["Saving"] = f"{figures['saving']:.0%}"
     return highlights | {
-        "Bytes, against sending all": _against_baseline(figures),
         "Samples sent": "–" if figures["send_rate"] is None else f"{figures['send_rate']:.0%}",
         "Lost, and late": f"{figures['lost']:,.0f} and {figures['late']:,.0f}",
     }

@@ -1,9 +1,15 @@
 """The pages in a real browser: `make test-browser`."""
 
 import base64
+import json
+import os
+import re
+import signal
 
+import psutil
 import pytest
 
+from common.words import number
 from tests.support import PATIENCE, ended, estimator, etvbf, free_address, sets, started, wait_for
 from tests.watching import MARKUP, chromium, message, watch, watched_publisher
 
@@ -174,3 +180,63 @@ def test_each_page_opens_with_its_answer_and_fits_a_phone(visit, tmp_path, comma
     assert "simulated vehicle" in page.inner_text(".ran-on")
     assert fits(page)
     assert page.outside == []
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_after_ctrl_c_the_live_page_has_the_figures_of_the_report(visit, tmp_path, is_hidden):
+    options = ["--sensors", 3, "--speed", 5, "--watch", "--out", tmp_path, *sets("steps=10000", "link.loss=0.1")]
+    with started("run", "city", *options, env=os.environ | {"BROWSER": "true"}) as run:
+        page = visit(next(line for line in run.stderr if line.startswith("Live page: ")).split()[-1])
+        page.get_by_text("3 vehicles are live. So far the traffic is").wait_for()
+        if is_hidden:  # A hidden tab paints nothing, so it asks for no frames.
+            page.evaluate("held = []; paint = requestAnimationFrame; requestAnimationFrame = (f) => held.push(f); null")
+        run.send_signal(signal.SIGINT)
+        ended(run)
+    if is_hidden:
+        page.evaluate("requestAnimationFrame = paint; held.forEach((callback) => requestAnimationFrame(callback))")
+    page.get_by_text(str(tmp_path / "report.html")).wait_for()
+    summary = json.loads((tmp_path / "summary.json").read_text(encoding="utf-8"))
+    shown = dict(zip(*(page.locator(f"#highlights {tag}").all_inner_texts() for tag in ("dt", "dd")), strict=True))
+    assert shown["Traffic, both ways"] == f"{number(summary['wire_bytes'] / 1000)} kB"
+    assert shown["Sending every sample"] == f"{number(summary['baseline_wire_bytes'] / 1000)} kB"
+    assert shown["Saving"] == f"{summary['saving']:.0%}"
+    assert shown["Samples sent"] == f"{summary['send_rate']:.0%}"
+    assert shown["Lost, and late"] == f"{summary['lost']} and {summary['late']}"
+    assert of_model(page, "bytes", "data.used.at(-1)") == summary["compared_wire_bytes"] / 1000
+    assert page.inner_text("#answer").startswith("The run is over.")
+    assert page.locator("#trouble").is_hidden()
+
+
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
+def test_a_killed_sensor_is_shown_as_lost_and_stays_where_it_was(visit, tmp_path, transport):
+    address = free_address()
+    with (
+        estimator(tmp_path, "--publish", address, bind=f"{transport}://127.0.0.1:*") as node,
+        watch(address) as process,
+    ):
+        page = visit(process.url)
+        with started("sensor", "--connect", node.address, "--speed", 10, "--out", tmp_path, *sets("steps=10000")):
+            page.get_by_text("1 vehicle is live. So far").wait_for()
+            page.get_by_role("button", name="sensor").click()
+        page.get_by_text("0 vehicles are live, and 1 is lost.").wait_for()
+        page.locator("#facts").get_by_text("Saving").wait_for()
+        place, facts = of_model(page, "plane vehicles", "data.x"), page.inner_text("#facts")
+        wait_for(lambda: page.inner_text("#facts").split()[1] != facts.split()[1])  # The estimator is at a later step.
+        assert of_model(page, "plane vehicles", "data.x") == place
+
+        node.terminate()
+        closing = ended(node)[0]
+        page.get_by_text("The run is over.").wait_for()
+        wire_bytes = int(re.search(r"Wire bytes \(estimator\) +([\d,]+)", closing)[1].replace(",", ""))
+        assert page.inner_text("#highlights dd") == f"{number(wire_bytes / 1000)} kB"
+
+
+def test_a_page_whose_server_hangs_says_so(visit):
+    with watched_publisher() as (publisher, process):
+        publisher.send_multipart(message())
+        page = visit(process.url)
+        page.get_by_text("1 vehicle is live").wait_for()
+        psutil.Process(process.pid).suspend()
+        page.get_by_text("etvbf watch does not answer").wait_for()
+        psutil.Process(process.pid).resume()
+        page.locator("#trouble").wait_for(state="hidden")

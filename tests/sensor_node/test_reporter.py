@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import itertools
 import math
 import sys
 import threading
@@ -14,7 +15,18 @@ import zmq
 from etvbf.errors import InputError
 from etvbf.geo import to_degrees
 from sensor_node import Reporter, reporter
-from tests.support import PATIENCE, documented_example, ended, estimator, free_address, rows, sets, started, wait_for
+from tests.support import (
+    PATIENCE,
+    documented_example,
+    ended,
+    estimator,
+    free_address,
+    rows,
+    sets,
+    started,
+    summary,
+    wait_for,
+)
 
 ORIGIN, START, SPEED = (48.0, 6.0), 1_700_000_000.0, 20.0
 
@@ -117,3 +129,26 @@ def test_wrong_times_and_stored_fixes_leave_one_session_that_only_moves_forward(
     assert (car.summary()["dropped"], car.summary()["waiting"]) == ({"stray time": 42}, 0)
     estimates = rows(tmp_path / "estimates.csv")
     assert [(row["sensor"], int(row["step"])) for row in estimates] == [("car", step) for step in range(1, 17)]
+
+
+def test_a_report_counts_the_outage_of_a_restarted_estimator(tmp_path, nowhere):
+    options, seconds = sets("filter.name=imm"), itertools.count()
+
+    def report_until(condition):
+        wait_for(lambda: car.report(*fix(next(seconds))) or condition())
+
+    with Reporter(nowhere, "car", "city", period=1) as car:
+        with estimator(tmp_path, *options, bind=nowhere) as node:
+            report_until(lambda: len(rows(tmp_path / "estimates.csv")) > 20)
+            node.terminate()
+            ended(node)
+        report_until(lambda: car.summary()["unsent"] > 20)
+        with started("estimator", "--bind", nowhere, "--out", tmp_path, *options) as node:
+            report_until(lambda: len(rows(tmp_path / "life-2/estimates.csv")) > 20)
+            car.close(PATIENCE)
+            node.terminate()
+            ended(node)
+    result = summary("report", tmp_path)
+    estimates = sum(len(rows(file)) for file in tmp_path.rglob("estimates.csv"))
+    assert result["unserved"] >= result["steps"] - estimates > 20
+    assert "outage" in result["warnings"][0]

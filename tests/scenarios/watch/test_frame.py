@@ -90,7 +90,7 @@ def status(**fields):
 def test_a_picked_vehicle_has_its_own_saving():
     fleet = fleet_of(message("van", **totals(1, 25, 100)), message("bus", **totals(1, 150, 100)))
     details = [build_frame(fleet, FrameRequest(chosen=name), 1)["detail"] for name in ("van", "bus")]
-    assert [detail["Bytes, against sending all"] for detail in details] == ["75% less", "50% more"]
+    assert [detail["Saving"] for detail in details] == ["75%", "-50%"]
 
 
 def test_a_lost_vehicle_stays_where_it_was_until_it_is_back():

@@ -11,7 +11,7 @@ import pytest
 
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from tests.sensor_node.micro.drives import SCHEMES, drive, fix_at, metres_between, winding_fix, worst_error
-from tests.support import summary
+from tests.support import rows, summary
 
 each_scheme = pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: "-".join(scheme))
 NEAR = 20  # metres: the most that these triggers let the estimate stray from a winding drive
@@ -130,6 +130,22 @@ def test_it_waits_for_an_estimator_and_survives_its_restart(world, new_sensor, s
         drive(world, sensor, range(first + 40, first + 100))
         assert worst_error(world, range(first + 65, first + 100)) < NEAR
     assert len({session.id for session in world.sessions}) == 1
+
+
+def test_a_report_counts_the_outage_of_a_restarted_estimator(world, new_sensor, tmp_path):
+    folders = [tmp_path / "logs", tmp_path / "logs/life-2"]
+    sensor = new_sensor(**SCHEMES[0])
+    for folder, first in zip(folders, (1, 101), strict=True):
+        folder.mkdir()
+        world.start_estimator(folder=folder)
+        drive(world, sensor, range(first, first + 60))
+        world.estimator.stop(world.now)
+        world.files.close()
+        world.estimator = None
+        drive(world, sensor, range(first + 60, first + 100))
+    result, estimates = summary("report", folders[0]), sum(len(rows(f / "estimates.csv")) for f in folders)
+    assert result["unserved"] >= result["steps"] - estimates >= 40
+    assert "outage" in result["warnings"][0]
 
 
 @each_scheme
