@@ -55,9 +55,11 @@ def byte_figures(summary: Mapping[str, Any]) -> dict[str, str]:
     compared, whose = summary["compared_wire_bytes"], " (estimator)" if summary.get("estimator_only") else ""
     figures = {"Wire bytes": f"{up + down:,.0f} ({up:,.0f} up, {down:,.0f} down)"}
     if summary["saving"] is not None:
-        if compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
-            figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
-        elif compared < (1 - NEGLIGIBLE_SHARE) * (up + down):
+        if compared < (1 - NEGLIGIBLE_SHARE) * (up + down):
             figures["Outside outages" if summary["unserved"] else "Once connected"] = f"{compared:,.0f}"
+        elif compared > (1 + NEGLIGIBLE_SHARE) * (up + down) and summary.get("counted_by") == "kernel":
+            figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
+        elif compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
+            figures["Compared"] = f"{compared:,.0f}, as the estimator counted them"
         figures["Baseline"] = f"{summary['baseline_wire_bytes']:,.0f} for sending every sample with no feedback"
     return {name + whose: words for name, words in figures.items()}

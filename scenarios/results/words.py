@@ -27,7 +27,7 @@ MEASUREMENT_OUTCOMES = {
     "unsent": "never sent",
     "lost": "lost",
     "late": "late",
-    "rejected": "rejected",
+    "rejected": "rejected after the session had ended",
     "duplicate": "duplicate",
     "forced": "forced",
 }
