@@ -12,6 +12,7 @@ from common.timers import TimerQueue
 from common.wire import messages
 from common.wire.baseline import Baseline
 from common.wire.messages import Message, PeerError, Refusal, Session, decode
+from common.words import counted
 from estimator_node.fusion.target import Target
 from estimator_node.fusion.targets import TargetFactory
 from estimator_node.output.recorder import Recorder
@@ -80,7 +81,9 @@ class Estimator:
             times_stale = reader.counts.stale
             reader.close_next(reader.deadline)
             if reader.counts.stale > times_stale and handler.peer:
-                self._recorder.on_stale(handler, f"nothing heard for over {handler.session.max_silence} steps")
+                self._recorder.on_stale(
+                    handler, f"nothing heard for over {counted(handler.session.max_silence, 'step')}"
+                )
         self._update(handler.target, now)
 
     def disconnect(self, peer: Peer) -> None:
@@ -194,7 +197,8 @@ class Estimator:
             self.sessions.check_capacity(session)
             joined = self._targets.join(session, model, now)
         except InputError as error:
-            size = "" if session.station else f", for a model of {len(session.F)} states and {len(session.H)} measured"
+            states = counted(len(session.F), "state")
+            size = "" if session.station else f", for a model of {states} and {len(session.H)} measured"
             raise PeerError("refused", f"{error}{size}") from None
         if isinstance(joined, Refusal):
             return joined

@@ -10,6 +10,7 @@ if it had arrived, and an outage is in neither figure.
 
 import functools
 import itertools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -67,12 +68,11 @@ class TrafficReport(NamedTuple):
         return self.baseline_uplink.wire_bytes + self.baseline_downlink.wire_bytes
 
     def plus(self, other: "TrafficReport") -> "TrafficReport":
-        pairs: Iterable[Any] = zip(self, other, strict=True)
-        return TrafficReport._make(a.plus(b) if isinstance(a, Traffic) else a + b for a, b in pairs)
+        return TrafficReport._make((*map(Traffic.plus, self[:4], other[:4]), *map(operator.add, self[4:], other[4:])))
 
 
-def sum_reports(reports: Iterable[TrafficReport]) -> TrafficReport:
-    return functools.reduce(TrafficReport.plus, reports, TrafficReport())
+def sum_reports(reports: Iterable[TrafficReport], start: TrafficReport | None = None) -> TrafficReport:
+    return functools.reduce(TrafficReport.plus, reports, start or TrafficReport())
 
 
 class Baseline:

@@ -18,6 +18,7 @@ from etvbf.geo import true_velocity
 
 SECONDS_BETWEEN_TOTALS = 3.0
 SUBSCRIPTIONS_AT_ONCE = 100
+_STATES = ("live", "stale", "paused", "finished")
 _STARTS_OF_NAMES = [bytes([first]) for first in range(1, 256)]  # all but that of STATUS_TOPIC
 
 
@@ -43,9 +44,8 @@ class Publisher:
 def status_message(
     target: TargetDescription, handlers: Sequence[SessionHandler], spent: TrafficReport | None = None
 ) -> dict[str, Any]:
-    """A target is live while any of its sensors is."""
-    conditions = {handler.condition for handler in handlers}
-    state = next(state for state in ("live", "stale", "paused", "finished") if state in conditions)
+    """A target is in the first of the `_STATES` that any of its sensors is in."""
+    state = min([handler.condition for handler in handlers], key=_STATES.index)
     message = {"sensor": target.name, "session": target.id, "first_step": target.first_step, "state": state}
     if spent is None:
         return message
@@ -88,7 +88,7 @@ def published_message(
     steps_between_totals = math.ceil(SECONDS_BETWEEN_TOTALS / target.step_seconds)
     is_last = any(step == handler.reader.last_step for handler in handlers)
     if is_last or (step - target.first_step) % steps_between_totals == 0:
-        spent = sum_reports([closed, *(handler.report() for handler in handlers)])
+        spent = sum_reports(map(SessionHandler.report, handlers), closed)
         if stations := [handler.session.station for handler in handlers if handler.session.station]:
             message["stations"] = [{"name": station.name, "at": station.at} for station in stations]
     return status_message(target, handlers, spent) | message

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 from common.wire.messages import PeerError, Refusal, Session
 from common.wire.totals import SessionEnd
+from common.words import counted
 from estimator_node.sessions.checks import may_use
 from estimator_node.sessions.handler import SessionHandler
 
@@ -62,7 +63,7 @@ class SessionTable:
     def check_capacity(self, session: Session) -> None:
         replaced = self.open.get(session.name)
         if len(self.open) - bool(replaced) >= self.capacity.sensors:
-            raise PeerError("refused", f"the limit of {self.capacity.sensors} sensors has been reached")
+            raise PeerError("refused", f"the limit of {counted(self.capacity.sensors, 'sensor')} has been reached")
         freed = _steps_per_second(replaced.session) if replaced else 0
         if self.steps_per_second + _steps_per_second(session) - freed > (limit := self.capacity.steps_per_second):
             raise PeerError("refused", f"this sensor would take the total past the limit of {limit:g} steps a second")

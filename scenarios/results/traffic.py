@@ -48,27 +48,28 @@ def traffic_statistics(log: SessionLog) -> Statistics:
 
 
 def wire_bytes_by_step(log: SessionLog, steps: Vector) -> Matrix:
-    """The wire bytes up to each step: up, down, compared and baseline. The last row has the totals of the summary.
+    """Rows of the wire bytes so far: up, down, compared and baseline. Each ends at the total in the summary.
 
-    What only the sensor's log adds has no step, so it is spread over the measurements that did not arrive in time.
+    What only the sensor's log adds has no step, so it is spread over the losses that the estimator did not count.
     """
-    curves = np.zeros((len(steps), 4))
+    curves = np.zeros((5, len(steps)))
     for baseline, totals, (columns, rows) in log.closed_sessions:
         rows = rows[:-1][:: len(rows) // len(steps) + 1]
         so_far = [*(totals_in(zip(columns, row, strict=True), baseline.session) for row in rows.tolist()), totals]
         logged_steps = [baseline.session.first_step - 1 + each.steps for each in so_far]
-        for curve, logged in zip(
-            curves.T, np.array([_wire_bytes(baseline.report_for(t)) for t in so_far]).T, strict=True
-        ):
-            curve += np.interp(steps, logged_steps, logged, left=0)
+        logged = np.transpose([_plotted(baseline.report_for(each)) for each in so_far])
+        curves += [np.interp(steps, logged_steps, column, left=0) for column in logged]
     sent = log.samples.step[log.samples.decided("sent", "forced")]
     missed = np.setdiff1d(sent, log.estimates.step[log.estimates.evidence == MEASUREMENT])
-    share = np.append(missed, steps[-1]).searchsorted(steps, side="right") / (len(missed) + 1)
-    return np.asarray(curves + np.outer(share, _wire_bytes(_traffic_report(log)) - curves[-1]))
+    # The estimator counts a loss only when the next message comes, so the least later difference is the one that stays.
+    uncounted = np.minimum.accumulate((missed.searchsorted(steps, side="right") - curves[-1])[::-1])[::-1].clip(0)
+    uncounted[-1] += 1
+    return np.asarray(curves + np.outer(_plotted(_traffic_report(log)) - curves[:, -1], uncounted / uncounted[-1]))[:4]
 
 
-def _wire_bytes(report: TrafficReport) -> Vector:
-    return np.array([report.uplink.wire_bytes, report.downlink.wire_bytes, report.compared, report.baseline_wire_bytes])
+def _plotted(report: TrafficReport) -> Vector:
+    up, down = report.uplink.wire_bytes, report.downlink.wire_bytes
+    return np.array([up, down, report.compared, report.baseline_wire_bytes, report.lost])
 
 
 def _traffic_report(log: SessionLog) -> TrafficReport:

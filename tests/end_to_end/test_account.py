@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -17,18 +18,21 @@ from common.logs.reading import read_run
 from common.logs.writing import LogPolicy, NodeLog
 from common.wire.sockets import STATUS_TOPIC
 from estimator_node.output.log import EstimatorLog
+from estimator_node.output.status import headline
 from estimator_node.output.summary import closing_summary, in_words
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import VirtualRun
 from scenarios.results.pages.session_plots import SessionPlots
 from scenarios.results.pages.target_plots import TargetPlots
+from scenarios.results.traffic import wire_bytes_by_step
 from scenarios.results.words import summary_in_words
 from scenarios.studies import report
 from scenarios.view import StepTable
 from scenarios.watch.fleet import FleetState
 from scenarios.watch.frame import FrameRequest, build_frame
 from sensor_node.log import row_writer
-from tests.support import ended, estimator, free_port, scenario, sets, started, summary, write_track
+from tests.harness import EstimatorHarness
+from tests.support import ROOT, ended, estimator, free_port, scenario, sets, started, summary, write_track
 
 BYTES = ("uplink", "downlink", "baseline", "compared_wire_bytes", "baseline_wire_bytes", "saving")
 
@@ -237,6 +241,29 @@ def test_a_link_with_no_loss_loses_nothing(tmp_path, trouble):
     run = LoggedRun(tmp_path, scenario(*trouble, "steps=600"))
     whole = run.report(run.folders)
     assert (whole["lost"], whole["rejected"] > 0) == (0, True)
+
+
+def test_a_folder_with_rejected_measurements_opens(tmp_path):
+    result = report.write_report([ROOT / "tests/inputs/rejected_run"], tmp_path)
+    assert (result["sent"], result["rejected"], result["lost"]) == (23, 14, 0)
+    assert "At real speed" not in figures_in(summary_in_words(result))
+
+
+def test_bytes_sent_into_an_outage_are_drawn_in_it(tmp_path):
+    run = LoggedRun(tmp_path, scenario("trigger.kind=always", "link.up.loss=0.3", "link.outages=[[60, 60]]"))
+    (log,) = read_run(run.folders).sessions
+    up, *_ = wire_bytes_by_step(log, np.arange(1.0, 151.0))
+    # A measurement takes 23 bytes, its frame 2 and its headers 52.
+    assert [up[50] - up[10], up[110] - up[70]] == pytest.approx([40 * 77] * 2, rel=0.1)
+
+
+def test_one_of_a_thing_is_named_in_the_singular():
+    harness = EstimatorHarness(capacity=(1, 1e4))
+    harness.join()
+    assert "limit of 1 sensor has" in harness.last_reply(harness.join(name="other")).reason
+    assert headline(harness.estimator.sessions, harness.estimator.dropped) == (
+        "serving 1 sensor, 0 of them stale; 0 ended; 1 message dropped"
+    )
 
 
 def test_with_no_served_step_the_bytes_are_not_compared(tmp_path):

@@ -228,7 +228,7 @@ def test_a_refusal_reaches_the_user_in_one_line(tmp_path):
         own = sets("model.F=[[1]]", "model.H=[[1]]", "model.Q=1", "model.R=1")
         errors = etvbf("sensor", "--connect", node.address, "--out", tmp_path, *own, status=1).stderr
         node.terminate()
-        cause = "filter.r: expected shape (1, 1), got (2, 2), for a model of 1 states and 1 measured"
+        cause = "filter.r: expected shape (1, 1), got (2, 2), for a model of 1 state and 1 measured"
         assert errors == f"error: the estimator refused: {cause}\n"
         assert cause in ended(node)[1]
 

@@ -164,7 +164,7 @@ class SessionPlots:
         logged = [closed.bandwidth.rows[:, 0] for closed in parts]
         last_step = max(self.axis.last_step, *(closed.end.last_step for closed in parts))
         steps = np.append(downsample(np.unique(np.concatenate(logged))[:-1], BYTES_POINTS), last_step)
-        up, down, compared, baseline = np.sum([wire_bytes_by_step(own, steps) for own in sensors], axis=0).T / 1000
+        up, down, compared, baseline = np.sum([wire_bytes_by_step(own, steps) for own in sensors], axis=0) / 1000
         time = self.axis.times(steps)
         plot = self.axis.chart("Traffic so far (kB)", name="bytes")
         plot.varea(time, 0, up, color=BLUE, alpha=0.75, legend_label="from the sensor")
@@ -174,5 +174,5 @@ class SessionPlots:
             plot.line(time, baseline, color="black", line_dash="dashed", legend_label="baseline")
             caption += " The baseline is what sending every sample with no feedback would cost, outside any outage."
             if abs(compared[-1] / (up[-1] + down[-1]) - 1) > NEGLIGIBLE_SHARE:
-                plot.line(time, compared, color="black", legend_label="compared with the baseline")
+                plot.line(time, compared, color=GREEN, width=2, legend_label="compared with the baseline")
         return Chart(plot, "Bytes on the wire", caption)
