@@ -1,5 +1,6 @@
 """One station's part of the model. Both nodes build it from their own scenario."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,16 @@ from etvbf.models.model import Model
 from etvbf.models.station_bias import ANGLE_BIAS, LENGTH_BIAS
 from etvbf.triggers.running import RunningTrigger
 from etvbf.triggers.stations import make_station_trigger
+
+
+def fit_linear_samples(model: Model, x: Vector, samples: Sequence[Vector]) -> Vector:
+    """The state nearest to x that best fits one sample of each linear station. A sample with NaN in it is ignored."""
+    pairs = zip(model.stations, samples, strict=True)
+    usable = [(station.H, z) for station, z in pairs if station.H is not None and not np.isnan(z).any()]
+    if not usable:
+        return x
+    H, z = map(np.concatenate, zip(*usable, strict=True))
+    return np.asarray(x + np.linalg.pinv(H) @ (z - H @ x))
 
 
 class StationModel:
@@ -40,7 +51,7 @@ class StationModel:
         settings, station = scenario.stations[self.index], self.station
         given = settings.bias
         if given is None:
-            if scenario.track.file is None or scenario.model.shared_error is not None or callable(station.kind):
+            if scenario.track.file is None or scenario.model.shared_error is not None or not station.is_planar:
                 return None
             return [ANGLE_BIAS if i in station.angles else LENGTH_BIAS for i in range(station.size)]
         has_one_unit = len(station.angles) in (0, station.size)

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from common.settings.checks import check_conflicts, check_supported
 from common.settings.keys import FORMAT, Scenario, StationSettings
 from common.settings.link import impairments
-from common.settings.models import MOTIONS, build_model, check_states, names_own_code, target_model
+from common.settings.models import MOTIONS, STATION_KINDS, build_model, check_states, names_own_code, target_model
 from common.settings.rules import Support
 from common.settings.stations import station_scenario, take_stations
 from common.settings.values import UserValues
@@ -21,7 +21,6 @@ from etvbf.arrays import check_shape, covariance
 from etvbf.checking import check_settings, flatten, keys_of
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS, FILTERS_WITHOUT_TRIGGER
-from etvbf.models.stations import KINDS
 from etvbf.plugins import check_name, check_options, make_absolute
 from etvbf.text import decode_text
 from etvbf.triggers import TRIGGERS
@@ -164,7 +163,7 @@ def _check_names(scenario: Scenario) -> None:
     if scenario.model.f:
         check_name("model.f", scenario.model.f, MOTIONS)
     for index, station in enumerate(scenario.stations):
-        check_name(f"stations.{station.name}.kind", station.kind, KINDS)
+        check_name(f"stations.{station.name}.kind", station.kind, STATION_KINDS)
         check_name(f"stations.{station.name}.trigger.kind", station_scenario(scenario, index).trigger.kind, TRIGGERS)
 
 

@@ -22,6 +22,7 @@ Time = Annotated[float, Meta(ge=0, le=1e12)]
 Outages = list[tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(ge=0)]]]
 Timed = list[tuple[Time, Seconds]]
 Changes = list[tuple[Time, Positive]]  # of a noise: from a time on, a factor on its covariance
+Outliers = tuple[Share, Positive]  # of a noise: the probability of each, and the factor on its covariance
 Bias = Annotated[float, Meta(ge=0, le=1e6)]
 Variances = float | list[float | list[float]]  # one for all, the diagonal, or the whole matrix
 Bitrate = Annotated[float, Meta(ge=1, le=1e12)]
@@ -48,6 +49,8 @@ class ModelSettings(Section, frozen=True):
     swing_steps: Positive = 500.0
     Q_changes: Changes | None = None
     R_changes: Changes | None = None
+    Q_outliers: Outliers | None = None
+    R_outliers: Outliers | None = None
     shared_error: Annotated[float, Meta(ge=0, le=1e6)] | None = None
     position: Annotated[list[Annotated[int, Meta(ge=0)]], Meta(min_length=1, max_length=3)] | None = None
     state_names: list[Annotated[str, Meta(min_length=1, max_length=40)]] | None = None
@@ -122,7 +125,8 @@ class LinkSettings(Section, frozen=True):
 
 class StationSettings(Section, frozen=True):
     name: str
-    kind: str
+    kind: str  # "linear" for a station that is given by H
+    H: Rows | None = None
     at: tuple[float, float] = (0.0, 0.0)
     height: float = 0.0
     angles: list[int] = field(default_factory=list)

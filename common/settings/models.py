@@ -18,6 +18,7 @@ from etvbf.models.vehicles import DEFAULT_VEHICLE_P0, constant_velocity_matrix, 
 from etvbf.plugins import load
 
 MOTIONS = ("turn",)  # the built-in values of model.f
+STATION_KINDS = (*KINDS, "linear")  # those that need none of the user's code
 # The true noise variances of a station that has no R, in m² and rad².
 TRUE_LENGTH_VARIANCE = 100.0
 TRUE_ANGLE_VARIANCE = 1e-4
@@ -53,6 +54,8 @@ def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_f
             period=T,
             Q_changes=settings.Q_changes or (),
             R_changes=settings.R_changes or (),
+            Q_outliers=settings.Q_outliers,
+            R_outliers=settings.R_outliers,
         )
     return dataclasses.replace(model, noise=noise)
 
@@ -107,13 +110,16 @@ def check_states(settings: ModelSettings) -> None:
 
 
 def names_own_code(scenario: Scenario) -> bool:
-    return scenario.model.f not in (None, *MOTIONS) or any(station.kind not in KINDS for station in scenario.stations)
+    return scenario.model.f not in (None, *MOTIONS) or any(
+        station.kind not in STATION_KINDS for station in scenario.stations
+    )
 
 
 def _station(settings: StationSettings, x0: Vector, load_function: FunctionLoader) -> Station:
     with prefix_errors(f"stations.{settings.name}."):
-        kind: Any = settings.kind if settings.kind in KINDS else load_function("kind", settings.kind)
-        given: dict[str, Any] = {"r": settings.r, "y": settings.y, "R": settings.R}
+        kind: Any = settings.kind if settings.kind in STATION_KINDS else load_function("kind", settings.kind)
+        kind = None if kind == "linear" else kind
+        given: dict[str, Any] = {"H": settings.H, "r": settings.r, "y": settings.y, "R": settings.R}
         station = Station(kind, settings.at, settings.height, angles=settings.angles, **given).resolve(x0)
     variances = [TRUE_ANGLE_VARIANCE if i in station.angles else TRUE_LENGTH_VARIANCE for i in range(station.size)]
     station.R = _or_default(station.R, variances)

@@ -41,7 +41,9 @@ STREAM = Feature("live fixes from standard input", "track.file", lambda run: run
 CITY = Feature("a city drive", "vehicle.kind", lambda run: run.scenario.vehicle.kind == "city")
 FLEET = Feature("several vehicles", "sensors", lambda run: run.scenario.sensors > 1)
 STATIONS = Feature(
-    "stations or a nonlinear model", "stations stations.*.kind model.f model.h", lambda run: run.scenario.stations
+    "stations or a nonlinear model",
+    "stations stations.*.kind stations.*.H model.f model.h",
+    lambda run: run.scenario.stations,
 )
 OWN_MATRICES = Feature(
     "one sensor with your own F, A or H",
@@ -55,7 +57,9 @@ NOISE_CHANGES = Feature(
 )
 KNOWN_NOISE = Feature("the filter known-noise", "filter.name", lambda run: run.scenario.filter.name == "known-noise")
 AT_SENSOR = Feature("the filter on the sensor", "filter.at", lambda run: run.scenario.filter.at == "sensor")
-SEVERAL_STATIONS = Feature("several stations", "stations stations.*.kind", lambda run: len(run.scenario.stations) > 1)
+SEVERAL_STATIONS = Feature(
+    "several stations", "stations stations.*.kind stations.*.H", lambda run: len(run.scenario.stations) > 1
+)
 SHARED_CHANNEL = Feature("a shared channel", "link.sharing link.preset", lambda run: is_shared(run.scenario.link))
 SHARING_STATIONS = Feature(
     "stations that share a channel",
@@ -111,7 +115,7 @@ CONFLICTS = (
     Conflict(STATIONS, (CITY,), "stations watch a simulated model, or are read from a log"),
     Conflict(STATIONS, (AT_SENSOR, NO_FEEDBACK), "a station alone cannot follow the target"),
     Conflict(STATIONS, (BACKFILL,), "it fills holes in a track of positions, which stations lack"),
-    Conflict(STATIONS, (ONE_SENSORS_NOISE,), "each station has its own kind and R"),
+    Conflict(STATIONS, (ONE_SENSORS_NOISE,), "each station has its own kind or H, and its own R"),
     Conflict(SEVERAL_STATIONS, (SINGLE_SENSOR_FILTER,), "those learn the noise of only one sensor"),
     Conflict(NONLINEAR_MOTION, (OWN_F, OWN_A, INPUT_MATRIX), "f gives the whole motion"),
     Conflict(OWN_A, (OWN_F,), "A is sampled to give F"),
@@ -222,7 +226,7 @@ def _ignores_first_guess(setting: Setting) -> bool:
     return run.scenario.filter.name == "known-noise" and not scales_something
 
 
-_TRUE_NOISE = "model.Q model.R model.Q_swing model.R_swing model.swing_steps stations.*.R stations.*.R_changes"
+_TRUE_NOISE = "model.Q model.R model.?_swing model.swing_steps model.?_outliers stations.*.R stations.*.R_changes"
 _TIMED = "model.?_changes stations.*.R_changes link.outages link.stalls link.delay_changes"
 _FIXED_INTERVALS = ("always", "periodic")
 _NO_DISTURBANCE = "this link loses and delays nothing"
@@ -240,6 +244,7 @@ NO_EFFECT = (
     NoEffect("model.B", bool, "only a control loop gives the plant an input"),
     NoEffect("model.position", lambda s: not s.run.subject.position, "the position is already the first two states"),
     NoEffect(_TRUE_NOISE, lambda s: s.run.source != "model", "a track or a city drive has its own noise"),
+    NoEffect("model.?_outliers", lambda s: s.value[0] == 0 or s.value[1] == 1, "it leaves the noise as it is"),
     NoEffect("model.swing_steps", _has_no_swing, "neither noise swings"),
     NoEffect("model.shared_error stations.*.bias", lambda s: not s.run.is_vehicle, "only a vehicle has an accuracy"),
     NoEffect(

@@ -17,6 +17,8 @@ class Stream(IntEnum):
     RANDOM_ACCESS = 7  # the wait before each transmission under ALOHA
     START_TIME = 8
     BACKOFF = 9
+    Q_OUTLIERS = 10
+    R_OUTLIERS = 11
 
 
 def seed_for(seed: int, trial: int, stream: Stream) -> np.random.SeedSequence:

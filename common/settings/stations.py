@@ -18,7 +18,7 @@ LONE_STATION = "sensor"
 
 
 def take_stations(values: dict[str, Any], preset_keys: Callable[[Any], dict[str, Any]]) -> list[StationSettings]:
-    """Takes `stations` and each `stations.NAME.KEY` out of `values`. A new name with a kind adds a station.
+    """Takes `stations` and each `stations.NAME.KEY` out of `values`. A new name with a kind or H adds a station.
 
     `preset_keys` gives the keys of a link's preset. A nonlinear model with no stations gets one station, which
     stands for its sensor.
@@ -37,7 +37,8 @@ def take_stations(values: dict[str, Any], preset_keys: Callable[[Any], dict[str,
         tables[name] = flatten(table) | {"name": name}
     for key in [key for key in values if key.startswith("stations.")]:
         name, _, own_key = key.removeprefix("stations.").partition(".")
-        if not own_key or own_key == "name" or (name not in tables and f"stations.{name}.kind" not in values):
+        is_known = name in tables or any(f"stations.{name}.{needed}" in values for needed in ("kind", "H", "C"))
+        if not own_key or own_key == "name" or not is_known:
             known = f"one of {', '.join(tables)}" if tables else "a station's name, and this scenario has none"
             raise InputError(f"{key}: expected stations.NAME.KEY, where NAME is {known}{suggestion(name, tables)}")
         tables.setdefault(name, {"name": _checked_name(name)})[own_key] = values.pop(key)
@@ -63,8 +64,13 @@ def _checked(table: dict[str, Any], preset_keys: Callable[[Any], dict[str, Any]]
     own = {key: table.pop(key) for key in list(table) if key.partition(".")[0] in OWN_SECTIONS and "." in key}
     if "link.preset" in own:
         own = preset_keys(own.pop("link.preset")) | own
-    if "kind" not in table:
-        raise InputError(f"{prefix}kind: needed; position, range, bearing, range-bearing or FILE.py:NAME")
+    if "C" in table:
+        raise InputError(f"{prefix}C: unknown key; the measurement matrix is {prefix}H")
+    if "H" in table and table.setdefault("kind", "linear") != "linear":
+        raise InputError(f"{prefix}H: takes the place of {prefix}kind; give one of the two")
+    if "H" not in table and table.get("kind", "linear") == "linear":
+        kinds = "position, range, bearing, range-bearing or FILE.py:NAME"
+        raise InputError(f"{prefix}kind: needed; {kinds}, or else the matrix {prefix}H")
     return replace(check_settings(table, StationSettings, prefix), **nest(own))
 
 

@@ -57,20 +57,22 @@ class StationDescription(Struct, frozen=True, omit_defaults=True):
     """Lets the estimator check that its scenario has the same station. It never names code to load."""
 
     name: Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
-    kind: Literal["position", "range", "bearing", "range-bearing", "own"]
+    kind: Literal["position", "range", "bearing", "range-bearing", "own", "linear"]
     at: tuple[Number, Number] = (0.0, 0.0)
     height: Number = 0.0
     round_trip: Seconds = 0.0
     last_z: Numbers | None = None  # given in mid-run, so that a new estimator can locate the target
     bias: Numbers | None = None  # for the accuracy: the standard deviation of each measured value's lasting bias
+    H: Rows | None = None  # of a linear station
 
     @classmethod
     def of(cls, name: str, station: Station) -> "StationDescription":
         kind: Any = station.kind if isinstance(station.kind, str) else "own"
-        return cls(name, kind, (float(station.at[0]), float(station.at[1])), station.height)
+        H = None if station.H is None else station.H.tolist()
+        return cls(name, kind, (float(station.at[0]), float(station.at[1])), station.height, H=H)
 
     def describes_the_same(self, other: "StationDescription") -> bool:
-        return (self.kind, self.at, self.height) == (other.kind, other.at, other.height)
+        return (self.kind, self.at, self.height, self.H) == (other.kind, other.at, other.height, other.H)
 
 
 class TargetDescription(Struct, frozen=True):

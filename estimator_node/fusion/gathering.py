@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from common.settings.keys import Scenario
 from common.settings.link import estimator_settings
 from common.settings.models import target_model
+from common.station_model import fit_linear_samples
 from common.wire.messages import (
     PROCESSING_SECONDS,
     ROUND_TRIP_MARGIN,
@@ -104,6 +105,8 @@ class StationTargets:
         has_same_sizes = np.shape(session.H) == (model.measurement_sizes[index], len(model.F))
         if not (station.describes_the_same(ours) and has_same_sizes and np.allclose(session.F, model.F)):
             raise InputError(f"the two nodes' scenarios differ on station {station.name} or on the motion; {_ADVICE}")
+        if station.last_z and len(station.last_z) != len(session.H):
+            raise InputError(f"the last sample of station {station.name} has the wrong number of values")
         if station.bias and len(station.bias) != len(session.H):
             raise InputError(f"the bias of station {station.name} needs one number for each value that it measures")
         return index
@@ -158,7 +161,7 @@ class StationTargets:
         samples = [np.array(last_samples.get(name) or [np.nan]) for name in self._station_names]
         if in_mid_run and (position := locate(model.stations, samples, self._scenario.filter.r)) is not None:
             x0[:2] = position
-        return x0
+        return fit_linear_samples(model, x0, samples)
 
 
 def _station_of(session: Session) -> StationDescription:

@@ -10,6 +10,8 @@ from etvbf.arrays import Matrix, Numbers
 
 # Pairs of a time in seconds and a factor on a covariance. A factor holds after its time, until the next pair's.
 Changes = Sequence[tuple[float, float]]
+# The probability of an outlier at each step, and the factor on its covariance.
+Outliers = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class TrueNoise:
     """The covariances Q and R of a simulation. Each swings slowly as a cosine of the step k, and may also jump.
 
     Q_k = (1 + Q_swing cos(π k / swing_steps)) · (the factor in `Q_changes` at the time k · period) · Q, and R_k
-    likewise. A station's own changes multiply those of R.
+    likewise. A station's own changes multiply those of R. Outliers are random, so they are in neither Q_k nor R_k.
     """
 
     Q: Matrix
@@ -29,6 +31,8 @@ class TrueNoise:
     Q_changes: Changes = ()
     R_changes: Changes = ()
     station_changes: Sequence[Changes] = ()  # for each station
+    Q_outliers: Outliers | None = None
+    R_outliers: Outliers | None = None
 
     def Q_factor(self, k: Numbers) -> Any:
         """Returns Q_k / Q."""
@@ -53,6 +57,12 @@ def swing_factor(k: Numbers, depth: float, half_period: float) -> Numbers:
     """Returns the slowly varying factor on a covariance at step k."""
     factor: Any = 1.0 + depth * np.cos(np.pi * k / half_period)
     return factor  # type: ignore[no-any-return]
+
+
+def outlier_factor(outliers: Outliers, uniform_draws: Numbers) -> Any:
+    """Returns the factor on a covariance for each draw from 0 to 1."""
+    probability, factor = outliers
+    return np.where(uniform_draws < probability, factor, 1.0)
 
 
 def change_factor(changes: Changes, time: Numbers) -> Any:

@@ -14,7 +14,7 @@ from etvbf.filters.base import MEASUREMENT
 from scenarios.results.causes import GAPS, TRIGGER, WILD_FIXES, cause_statistics, step_causes
 from scenarios.results.histogram import histogram_of
 from scenarios.results.reference_track import reference_track_of
-from scenarios.results.statistics import Statistics, sum_and_count, sums_by_step
+from scenarios.results.statistics import Statistics, state_prefix, sum_and_count, sums_by_step
 
 
 def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
@@ -34,7 +34,7 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     stats |= _unspoiled_statistics(squared_distances[~is_spoiled[sample_rows]])
     stats["accuracy.histogram"] = histogram_of(estimates.accuracy)  # This includes the steps that have no sample.
     squared_errors = np.square(errors).mean(axis=1)
-    stats |= sum_and_count("rmse", squared_errors)
+    stats |= sum_and_count("rmse", squared_errors) | state_statistics(errors)
     stats |= sum_and_count(
         "raw_rmse", raw_squared_errors(subject, sensors_H, samples.z - outputs_of(sensors_H, samples.truth))
     )
@@ -73,6 +73,14 @@ def position_statistics(squared_distances: Vector, accuracy: Vector | None, can_
         if can_check_coverage:
             is_unknown = np.isnan(distances + accuracy)
             stats |= sum_and_count("coverage", np.where(is_unknown, math.nan, distances <= accuracy))
+    return stats
+
+
+def state_statistics(errors: Matrix) -> Statistics:
+    """The parts of each state's own RMSE. `errors` has a row for each step, with NaN where the truth is not known."""
+    stats: Statistics = {}
+    for index, column in enumerate(errors.T):
+        stats |= sum_and_count(f"{state_prefix(index)}rmse", np.square(column))
     return stats
 
 

@@ -9,6 +9,7 @@ are a flat dict, so that JSON can hold them. The kinds of key are:
     by_step/KEY               an array with each step's share of KEY
     uplink.wire_bytes, ...    a count of messages or bytes in one direction
     station/NAME/KEY          one station's share of KEY
+    state/INDEX/KEY           KEY for one state alone
 """
 
 from collections.abc import Iterable
@@ -62,6 +63,10 @@ def part_under(prefix: str, stats: Statistics) -> Statistics:
 def uses_backfill(stats: Statistics) -> bool:
     """True if a sensor had `delivery.backfill` on, even if it delivered nothing."""
     return "backfilled" in stats
+
+
+def state_prefix(index: int) -> str:
+    return f"state/{index}/"
 
 
 def station_prefix(station_name: str) -> str:

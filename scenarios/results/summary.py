@@ -12,7 +12,7 @@ from common.settings.keys import Scenario
 from common.wire.messages import StationDescription
 from common.wire.traffic import Traffic
 from scenarios.results.metrics import METRICS, metric, ratio
-from scenarios.results.statistics import BY_STEP, Statistics, part_under, station_prefix
+from scenarios.results.statistics import BY_STEP, Statistics, part_under, state_prefix, station_prefix
 from scenarios.results.warnings import Summary, warnings_of
 
 METRICS_BY_STEP = ("position_rmse", "rmse", "nees", "send_rate")
@@ -29,6 +29,7 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
         "states": json_number(stats["states"] / stats["runs"]),
         "own_model": bool(stats["own_model"]),
         **{name: json_number(metric(name, stats)) for name in METRICS},
+        "state_rmse": _state_rmse(stats),
         "truth": _kind_of_truth(stats),
         "uplink": _traffic(stats, "uplink"),
         "downlink": _traffic(stats, "downlink"),
@@ -41,6 +42,14 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
 
 def _per_trial(stats: Statistics, key: str) -> float | None:
     return json_number(ratio(stats, key, "trials"))
+
+
+def _state_rmse(stats: Statistics) -> list[float | None] | None:
+    """None for a fleet whose models differ in size, because their states cannot be pooled."""
+    states, remainder = divmod(int(stats["states"]), int(stats["runs"]))
+    if remainder or part_under(state_prefix(states), stats):
+        return None
+    return [json_number(metric("rmse", part_under(state_prefix(index), stats))) for index in range(states)]
 
 
 def _traffic(stats: Statistics, direction: str) -> dict[str, float | None]:

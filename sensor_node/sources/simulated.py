@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from etvbf.errors import InputError
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.functions import call_user_function, with_dt
 from etvbf.models.model import Model
+from etvbf.models.noise import Outliers, outlier_factor
 from sensor_node.sources.base import Source, SourceSample
 from sensor_node.sources.city import DRIFT_METRES, city_drive
 
@@ -29,6 +30,20 @@ class Block(NamedTuple):
     z: Matrix
 
 
+class OutlierDraws:
+    """Picks the steps with an outlier. It has its own random numbers, so the noise of other steps stays as it was."""
+
+    def __init__(self, outliers: Outliers | None, seed: int, trials: Sequence[int], stream: Stream) -> None:
+        self._outliers = outliers
+        self._rngs = [generator(seed, trial, stream) for trial in trials] if outliers else []
+
+    def factors(self, steps: int) -> Any:
+        """The factor on the covariance at each of the next steps, indexed like a `Block`. It is 1 with no outliers."""
+        if self._outliers is None:
+            return 1.0
+        return outlier_factor(self._outliers, np.stack([rng.random((steps, 1)) for rng in self._rngs]))
+
+
 class Trajectories:
     """Simulates the model's true states and measurements for several trials at once.
 
@@ -36,7 +51,7 @@ class Trajectories:
     """
 
     def __init__(self, model: Model, seed: int, trials: Sequence[int]) -> None:
-        self._model = model
+        self._model, self._seed, self._trials = model, seed, trials
         self._motion_rngs = [generator(seed, trial, Stream.TRAJECTORY) for trial in trials]
         self._noise_rngs = [generator(seed, trial, Stream.NOISE) for trial in trials]
         # As in the paper, the vehicle starts at x0, and the estimator's first guess is drawn around it.
@@ -50,11 +65,17 @@ class Trajectories:
         x = np.tile(model.x0, (len(self._motion_rngs), 1))  # the latest state of each trial
         F_transposed = model.F.T.copy()
         f = model.f and with_dt(model.f)
+        Q_outliers = OutlierDraws(noise.Q_outliers, self._seed, self._trials, Stream.Q_OUTLIERS)
+        R_outliers = OutlierDraws(noise.R_outliers, self._seed, self._trials, Stream.R_OUTLIERS)
         for first in range(1, steps + 1, block_steps):
             k = np.arange(first, min(first + block_steps, steps + 1), dtype=float)[:, None]
             # w is the process noise and v the measurement noise. Their covariances vary with the step number k.
-            w = _draw_gaussian(self._motion_rngs, len(k), noise.Q) * np.sqrt(noise.Q_factor(k))
-            v = _draw_gaussian(self._noise_rngs, len(k), noise.R) * np.sqrt(noise.R_factor(k))
+            w = _draw_gaussian(self._motion_rngs, len(k), noise.Q) * np.sqrt(
+                noise.Q_factor(k) * Q_outliers.factors(len(k))
+            )
+            v = _draw_gaussian(self._noise_rngs, len(k), noise.R) * np.sqrt(
+                noise.R_factor(k) * R_outliers.factors(len(k))
+            )
             # Each step's states start as its process noise, and the motion from the step before is added in place.
             truth = w.swapaxes(0, 1).copy()
             with np.errstate(over="ignore", invalid="ignore"):

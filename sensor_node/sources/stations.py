@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from common.settings.description import RunDescription
 from common.settings.keys import PAPER_STEPS, Scenario
 from common.settings.models import target_model
 from common.settings.seeds import Stream, generator
 from common.settings.stations import station_scenario
-from common.station_model import StationModel
+from common.station_model import StationModel, fit_linear_samples
 from etvbf.errors import prefix_errors
 from etvbf.models.location import stationary_state
 from etvbf.models.model import Model
@@ -20,14 +21,14 @@ from etvbf.models.units import check_units
 from etvbf.tracks.settings import TrackSettings
 from etvbf.tracks.station_logs import StationLog, read_station_log
 from sensor_node.sources.base import NOTHING, Source, SourceSample
-from sensor_node.sources.simulated import Trajectories
+from sensor_node.sources.simulated import OutlierDraws, Trajectories
 
 ASSUMED_BIAS = (
     f"The stated accuracy assumes a lasting bias of about {LENGTH_BIAS:g} m in each length and {ANGLE_BIAS:g} rad in "
     "each bearing. If you know a station's, set stations.NAME.bias."
 )
 UNKNOWN_BIAS = (
-    "The stated accuracy leaves out any lasting bias of a station with a function of its own, and so may be too small. "
+    "The stated accuracy leaves out any lasting bias of a station with its own function or H, and so may be too small. "
     "To add it, set stations.NAME.bias."
 )
 
@@ -46,7 +47,9 @@ class SimulatedStation(Source):
         assert model.noise is not None
         self._R_factor = functools.partial(model.noise.R_factor, station=index)
         self._R_cholesky = np.linalg.cholesky(np.asarray(self._station.R))
-        self._noise_rng = generator(station_scenario(scenario, index).seed, trial, Stream.NOISE)
+        own_seed = station_scenario(scenario, index).seed
+        self._noise_rng = generator(own_seed, trial, Stream.NOISE)
+        self._outliers = OutlierDraws(model.noise.R_outliers, own_seed, [trial], Stream.R_OUTLIERS)
         states = (state for block in trajectory.blocks(self.last_step) for state in block.truth[0])
         self._states = enumerate(states, start=1)
 
@@ -55,7 +58,7 @@ class SimulatedStation(Source):
         # A station that joins late still draws the noise of the earlier steps, so that each step's noise is the same.
         while reached < step:
             reached, truth = next(self._states)
-            draw = self._noise_rng.standard_normal(self._station.size)
+            draw = self._noise_rng.standard_normal(self._station.size) * np.sqrt(self._outliers.factors(1)).item()
         z = (self._station.measure(truth) + math.sqrt(self._R_factor(float(step))) * self._R_cholesky @ draw).tolist()
         return SourceSample(
             [wrap_angle(v) if i in self._station.angles else v for i, v in enumerate(z)], truth.tolist()
@@ -78,7 +81,7 @@ def _check_log(log: StationLog, model: Model, scenario: Scenario) -> list[str]:
 
 
 def _bias_notes(scenario: Scenario) -> list[str]:
-    if scenario.model.shared_error is not None:
+    if scenario.model.shared_error is not None or not RunDescription(scenario).is_vehicle:
         return []
     unset = [station for station in scenario.stations if station.bias is None]
     return sorted({ASSUMED_BIAS if station.kind in KINDS else UNKNOWN_BIAS for station in unset})
@@ -112,6 +115,8 @@ class RecordedStation(Source):
         first_measurements = [
             samples.z[0] if len(samples.z) else np.array([np.nan]) for samples in self._log.stations.values()
         ]
+        if model.stacked_H is not None:
+            return dataclasses.replace(model, x0=fit_linear_samples(model, model.x0, first_measurements))
         with prefix_errors("model."):
             return dataclasses.replace(model, x0=stationary_state(model, first_measurements, scenario.filter.r))
 

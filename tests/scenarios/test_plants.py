@@ -6,11 +6,13 @@ import scipy.integrate
 import scipy.linalg
 import scipy.signal
 
+import etvbf
 import scenarios
 from common.settings.files import read_values, resolve
 from common.settings.models import build_model
 from etvbf.errors import InputError
 from scenarios.engines.arrays import trial_arrays
+from sensor_node.sources import open_source
 from tests.support import ROOT
 
 PENDULUM = str(ROOT / "tests" / "inputs" / "pendulum_stations.toml")
@@ -75,3 +77,73 @@ def test_a_plant_with_no_position_says_how_to_get_one():
     summary = scenarios.simulate(PENDULUM, trials=1)
     assert summary["position_rmse"] is None
     assert any("model.position" in note for note in summary["notes"])
+
+
+@pytest.mark.parametrize("more", [{}, {"link.jitter": 0.001}], ids=["compiled", "virtual"])
+def test_the_summary_has_the_error_of_each_state(more):
+    summary, arrays = (
+        scenarios.simulate("paper", SPRING | more, trials=2),
+        trial_arrays(resolved(SPRING | more), range(2)),
+    )
+    assert summary["engine"] == ("virtual" if more else "compiled")
+    assert summary["state_rmse"] == pytest.approx(np.sqrt(np.square(arrays.x - arrays.truth).mean(axis=(0, 1))))
+
+
+def test_outliers_raise_the_raw_mean_square_error_as_their_mixture_says():
+    p, factor, samples = 0.1, 25, 400 * 150
+    summary = scenarios.simulate("paper", SPRING | {"model.R_outliers": [p, factor]}, trials=400)
+    mean = 1 - p + p * factor
+    deviation = np.sqrt((3 * (1 - p + p * factor**2) - mean**2) / samples)
+    assert summary["raw_rmse"] ** 2 / SPRING["model.R"] == pytest.approx(mean, abs=4 * deviation)
+
+
+STATIONS = SPRING | {
+    "model.H": None,
+    "model.R": None,
+    "stations": [{"name": "a", "H": [[1, 0]], "R": 0.01}, {"name": "b", "H": [[0, 1], [1, 1]], "R": [0.04, 0.09]}],
+}
+
+
+@pytest.mark.parametrize("plant", [SPRING, STATIONS], ids=["one sensor", "stations"])
+def test_outliers_scale_the_noise_of_their_own_steps_and_leave_the_others(plant):
+    F = build_model(resolved(SPRING).model).F
+
+    def noises(settings):
+        arrays = trial_arrays(resolved(plant | settings | {"steps": 400}), range(1))
+        x, z = arrays.truth[0], arrays.z[0]
+        return (x[1:] - x[:-1] @ F.T)[:, 1], z[:, 0] - x[:, 0]
+
+    with_outliers = noises({"model.Q_outliers": [0.2, 9], "model.R_outliers": [0.5, 16]})
+    for changed, ordinary, p, scale in zip(with_outliers, noises({}), (0.2, 0.5), (3, 4), strict=True):
+        ratios = (changed / ordinary).round(4)
+        assert set(ratios) == {1, scale}
+        assert np.mean(ratios > 1) == pytest.approx(p, abs=4 * np.sqrt(p * (1 - p) / 400))
+
+
+def test_two_linear_stations_that_send_everything_equal_one_sensor_with_their_rows_stacked():
+    H, R = [[1, 0], [0, 1], [1, 1]], np.diag([0.01, 0.04, 0.09]).tolist()
+    settings = resolved(STATIONS | {"trigger.kind": "always"})
+    stations = trial_arrays(settings, range(1))
+    stacked = resolved(SPRING | {"trigger.kind": "always", "model.H": H, "model.R": R})
+    np.testing.assert_allclose(stations.P, trial_arrays(stacked, range(1)).P, rtol=1e-9)
+    # Each station draws its own noise, so the estimates are compared on the stations' samples.
+    source = open_source(settings).model
+    model = etvbf.Model(source.F, H, source.x0, source.P0)
+    one_sensor = etvbf.estimate(stations.z[0], model, filter="clset-kf", q=source.noise.Q, r=R)
+    np.testing.assert_allclose(stations.x[0], one_sensor.x, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"stations.a.H": [[1, 0, 0]]}, "stations.a.H: "),
+        ({"stations.a.kind": "range"}, "stations.a.H: takes the place of stations.a.kind"),
+        ({"stations.a.at": [1, 2]}, "stations.a.H: a linear station has no kind, at"),
+        ({"stations.c.C": [[1, 0]]}, "stations.c.C: unknown key; the measurement matrix is stations.c.H"),
+        ({"stations.c.kind": "linear"}, "stations.c.kind: needed"),
+    ],
+)
+def test_a_mistake_in_a_linear_station_is_refused_by_its_key(settings, words):
+    with pytest.raises(InputError) as refusal:
+        resolved(STATIONS | settings)
+    assert str(refusal.value).startswith(words)

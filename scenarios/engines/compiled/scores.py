@@ -15,7 +15,12 @@ from etvbf.native.compiler import kernel
 from etvbf.native.linalg import identity_like, inverse, total
 from scenarios.results.age import age_of_arrivals
 from scenarios.results.causes import cause_statistics, step_causes
-from scenarios.results.estimation_error import position_statistics, real_time_estimates, real_time_wait
+from scenarios.results.estimation_error import (
+    position_statistics,
+    real_time_estimates,
+    real_time_wait,
+    state_statistics,
+)
 from scenarios.results.statistics import BY_STEP, Statistics
 
 # The columns of a step's scores. The two errors are squared. NEES is the normalised estimation error squared,
@@ -92,6 +97,7 @@ def score_statistics(arrays: ScoringArrays, session: Session, subject: Subject, 
     accuracy = scores[..., ACCURACY].ravel() if session.has_position else None
     stats = position_statistics(scores[..., POSITION_ERROR].ravel(), accuracy, subject.is_in_metres)
     stats |= {"samples": trials * steps, "sent": totals[SENT], "forced": totals[FORCED]}
+    stats |= state_statistics((arrays.x - arrays.truth).reshape(trials * steps, -1))
     for name, column in MEANS.items():
         stats |= {f"{name}.sum": totals[column], f"{name}.count": trials * steps}
     causes = step_causes(scores[..., SENT] > 0, scores[..., RECEIVED] > 0).ravel()

@@ -23,6 +23,7 @@ PERFECT_LINK_KEYS: Keys = {
     "steps": range(1, LONGEST_TRIAL + 1),
     **dict.fromkeys(f"model.{key}" for key in ("period", "F", "A", "H", "state_names", "x0", "P0", "Q", "R")),
     **dict.fromkeys(f"model.{key}" for key in ("Q_swing", "R_swing", "swing_steps", "Q_changes", "R_changes")),
+    **dict.fromkeys(["model.Q_outliers", "model.R_outliers"]),
     "model.shared_error": (0,),
     # Both engines give these to the same filter.
     **dict.fromkeys(key for key in keys_of(FilterSettings, "filter.") if key != "filter.at"),

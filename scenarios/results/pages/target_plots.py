@@ -22,7 +22,7 @@ class TargetPlots(SessionPlots):
         chart = super()._path()
         names_at: dict[tuple[float, float], list[str]] = defaultdict(list)  # Stations may share a place.
         for station, _ in self._station_logs():
-            has_place = station.kind not in ("position", "own")
+            has_place = station.kind not in ("position", "own", "linear")
             if has_place and station.name not in names_at[station.at]:
                 names_at[station.at].append(station.name)
         if names_at:

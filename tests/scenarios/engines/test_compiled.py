@@ -34,7 +34,7 @@ def assert_the_engines_agree(settings, trials):
     for name, values in theirs.pop("by_step").items():
         np.testing.assert_allclose(*np.array([ours["by_step"][name], values], float), 1e-3, 1e-4, err_msg=name)
     for key, value in theirs.items():
-        is_rounded = isinstance(value, float) or isinstance(ours[key], float)
+        is_rounded = isinstance(value, float) or isinstance(ours[key], float) or key == "state_rmse"
         assert ours[key] == (pytest.approx(value, rel=1e-5) if is_rounded else value), key
 
     in_loop = arrays.trial_arrays(settings, trials)
