@@ -17,6 +17,7 @@ from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping.sensors import adjust_loss
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.model import Model
+from etvbf.models.uneven import whole_periods
 from etvbf.models.units import MAX_BEARING, UNWRAPPED, large_bearing_error
 from etvbf.models.varying import MatrixLike
 
@@ -242,8 +243,13 @@ class Filter:
     def _step(self, evidence: bytes, inputs: StepInputs, has_known_noise: bool) -> None:
         if inputs is _USUAL_INPUTS and not has_known_noise:
             return self._advance(evidence)
-        with self._running.step_inputs(inputs, has_known_noise=has_known_noise):
-            self._advance(evidence)
+        before = self._running.snapshot()
+        try:
+            with self._running.step_inputs(self._cross_gap(inputs), has_known_noise=has_known_noise):
+                self._advance(evidence)
+        except BaseException:
+            self._running.restore(before)
+            raise
         if self._varies:
             self._next_step += 1
         return None
@@ -251,8 +257,22 @@ class Filter:
     def _predict(self, inputs: StepInputs) -> Vector:
         if inputs is _USUAL_INPUTS and self._HF is not None:
             return self._HF.dot(self._running.x)  # type: ignore[no-any-return]
-        with self._running.step_inputs(inputs):
-            return np.array(self._running.expected()[0])
+        before = self._running.snapshot()
+        try:
+            with self._running.step_inputs(self._cross_gap(inputs)):
+                return np.array(self._running.expected()[0])
+        finally:
+            self._running.restore(before)
+
+    def _cross_gap(self, inputs: StepInputs) -> StepInputs:
+        """If the model moves only by whole periods, takes all but the last as blanks. Returns the step that is left."""
+        if inputs.length <= 1.0 or self._running.allow_uneven_steps():
+            return inputs
+        period = inputs._replace(length=1.0)
+        with self._running.step_inputs(period):
+            for _ in range(int(inputs.length) - 1):
+                self._advance(self._running.blank)
+        return period
 
     def _check_inputs(
         self, dt: float | None, u: ArrayLike | None, F: ArrayLike | None, H: ArrayLike | None
@@ -269,6 +289,8 @@ class Filter:
             raise InputError("F: is the whole motion of its step, so it cannot go with dt or with a model's f")
         if H is not None and model.stations:
             raise InputError("H: cannot go with a model's h or stations, which take its place")
+        if length != 1.0 and not self._running.allow_uneven_steps():
+            length = whole_periods("dt", np.array([length]), model).item()
         _, effect, model_F, model_H = self._running.inputs_at(self._next_step, u)
         return StepInputs(
             length,

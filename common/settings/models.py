@@ -37,6 +37,7 @@ def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_f
     """The scenario's own model if it gives F, A or f, and else the paper's vehicle. It includes the true noise."""
     with prefix_errors("model."):
         model = _without_noise(settings, load_function)
+        covariance("P0", model.P0, len(model.F))  # The estimator refuses a singular one.
         T = settings.period
         # The defaults below are the paper's: Q scales as 6 + 0.5 cos(…), and R as 100 + 50 cos(…).
         Q: Any = settings.Q

@@ -20,6 +20,7 @@ def checked_model(session: Session) -> Model:
         raise InputError("first_step: must be above sent_before, and not above last_step")
     model = Model(session.F, session.H, session.x0, session.P0)
     n, m = model.size
+    covariance("P0", model.P0, n)  # The library takes a singular one, but a run's NEES needs the inverse of P.
     if (session.trigger in KINDS_WITH_Y) != (session.Y is not None):
         raise InputError("Y: goes with the stochastic and threshold triggers, and only with them")
     if session.reference != "predicted" and (session.Y is None or session.filter_at != "estimator"):

@@ -30,7 +30,7 @@ from etvbf.plugins import check_options
 class StepInputs(NamedTuple):
     """How one step differs from a period of the model's first matrices with no control input."""
 
-    length: float  # in periods
+    length: float  # in periods; see `allow_uneven_steps`
     control_effect: Vector | float  # B u
     F: Matrix | None
     H: Matrix | None
@@ -60,12 +60,13 @@ class RunningFilter:
 
         self._given_design = design or load_design(settings.name)
         check_options("filter.options.", settings.name, settings.options, self._given_design.options)
+        self.takes_motion = self._given_design.process_noise is not None
         self.design = self._adapt_design(needs_prediction)
         tuning, state = self.design.start(model, settings, **settings.options)
         self.step_model = pack(build_step_model(model, tuning))
         self.user_functions = UserFunctions(model, self.step_model) if has_user_functions(model) else None
         self.kernels = make_step_kernels(self.design, model)
-        self._allows_uneven_steps = False
+        self._allows_uneven_steps: bool | None = None
 
         # The attributes below `state` are views of its memory, so they change with every step.
         self.state = pack(state)
@@ -98,26 +99,25 @@ class RunningFilter:
 
     def require_motion_step(self, feature: str) -> None:
         """Refuses the named feature unless the filter's step takes the motion, rather than keeping a fixed F and H."""
-        if self._given_design.process_noise is None:
+        if not self.takes_motion:
             reason = "its step takes only the evidence; docs/extending.md shows a step that also takes the motion"
             raise InputError(f"filter.name: {self.settings.name} cannot take {feature}, because {reason}")
 
-    def allow_uneven_steps(self) -> None:
-        """Must be called before any step whose length is not one period."""
-        if not self._allows_uneven_steps:
+    def allow_uneven_steps(self) -> bool:
+        """Call it before a step whose length is not one period. If it returns False, a length may be only 0 or 1."""
+        if self._allows_uneven_steps is None:
             self.require_motion_step("uneven steps")
-            if "F" in self.model.varying_names:
-                raise InputError(f"F: varies with the step, so each step lasts one period, {self.model.period:g} s")
             if self.model.f is not None and not takes_dt(self.model.f):
                 raise InputError("f: needs a second parameter, dt, for steps of uneven length")
-            self.step_model["continuous"] = pack(find_continuous_motion(self.model.F))
-            self._allows_uneven_steps = True
+            motion = None if "F" in self.model.varying_names else find_continuous_motion(self.model.F)
+            if motion is not None:
+                self.step_model["continuous"] = pack(motion)
+            self._allows_uneven_steps = motion is not None
+        return self._allows_uneven_steps
 
     @contextlib.contextmanager
     def step_inputs(self, inputs: StepInputs, *, has_known_noise: bool = False) -> Iterator[None]:
         """Applies to the steps inside the `with` block. With `has_known_noise`, the filter's own R is ignored."""
-        if inputs.length != 1.0:
-            self.allow_uneven_steps()
         self._set_step_inputs(inputs.length, inputs.control_effect, KNOWN_NOISE_SCALE if has_known_noise else 1.0)
         self._set_matrices(inputs.F, inputs.H)
         try:

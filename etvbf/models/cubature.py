@@ -12,7 +12,9 @@ import numpy as np
 from etvbf.arrays import Matrix, Vector
 from etvbf.models.stations import wrap_angle
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import filled_like, outer, with_item
+from etvbf.native.linalg import filled_like, inverse, outer, with_item
+
+SINGULAR = 1e-15  # A smaller fraction of a variance is rounding.
 
 kernel(wrap_angle)  # Its own module cannot use @kernel: sensors import that module, and must not load Numba.
 
@@ -29,23 +31,33 @@ def allocate_points(n: int, m: int) -> list[CubaturePoint]:
 
 
 @kernel
-def place_points(points: list[CubaturePoint], x: Vector, P: Matrix) -> None:
-    """Puts the first point at x, and pair j at x ± √n Lⱼ, where Lⱼ is column j of P's lower Cholesky factor."""
+def place_points(points: list[CubaturePoint], x: Vector, P: Matrix) -> Matrix:
+    """Puts the first point at x, and pair j at x ± √n Lⱼ, where Lⱼ is column j of P's lower Cholesky factor.
+
+    Returns the inverse of P. If P is singular it returns a generalised inverse, which serves `linearise` as well.
+    """
     points[0].x = x
+    rest = invertible = P
     for j in range(len(x)):
-        column = P @ with_item(filled_like(x, 0.0), j, 1.0)  # A kernel cannot take a column by its index.
-        column = column * (1.0 / math.sqrt(column[j]))
-        P = P - outer(column, column)
+        unit = with_item(filled_like(x, 0.0), j, 1.0)
+        column, variance = rest @ unit, float(unit @ P @ unit)  # A kernel cannot take a column by its index.
+        if column[j] <= SINGULAR * abs(variance):  # Given the states before it, this one is known exactly.
+            column = 0.0 * column
+            invertible = invertible + (variance if variance > 0.0 else 1.0) * outer(unit, unit)
+        else:
+            column = column * (1.0 / math.sqrt(column[j]))
+        rest = rest - outer(column, column)
         offset = math.sqrt(len(x)) * column
         points[2 * j + 1].x = x + offset
         points[2 * j + 2].x = x - offset
+    return inverse(invertible)
 
 
 @kernel
 def linearise(points: list[CubaturePoint], precision: Matrix, angles: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Returns the function's mean, the matrix of its best linear fit, and Ω, the covariance of that fit's error.
 
-    `precision` is the inverse of the P that placed the points. `angles` is as in `wrapped_difference`.
+    `precision` is what `place_points` returned. `angles` is as in `wrapped_difference`.
     """
     x, centre = points[0].x, points[0].image
     n = len(x)

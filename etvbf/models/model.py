@@ -55,8 +55,8 @@ class Model:
         H: The measurement matrix, m × n. Give one of `H`, `h` and `stations`.
         x0: The mean of the state one step before the first measurement. Without it, `estimate` and `smooth` start from
             the first measured values.
-        P0: The covariance of x0. A number means that multiple of the identity. The default is 10⁶, or 100 with `h` or
-            `stations` that are not all linear.
+        P0: The covariance of x0, which may be singular. A number means that multiple of the identity. The default is
+            10⁶, or 100 with `h` or `stations` that are not all linear.
         B: The matrix by which a control input u moves the state in one period, n × p.
         f: A function f(x) or f(x, dt) that returns the next state, in place of F. Uneven steps need dt, in seconds.
         h: A function h(x) that returns the measurement without noise, in place of H.
@@ -135,7 +135,7 @@ class Model:
             F=F,
             H=check_shape(label["H"], H, (count_rows(label["H"], H, MAX_MEASURED), n)),
             x0=x,
-            P0=covariance("P0", P0, n),
+            P0=covariance("P0", P0, n, may_be_singular=True),
             B=None if B is None else control_matrix(first["B"], n, label["B"]),
             f=f,
             stations=tuple(station.resolve(x) for station in ([Station(h)] if h else stations)),

@@ -50,7 +50,7 @@ def coordinated_turn(period: float = 1.0, **model: Any) -> Model:
         (5, 2)
     """
     if np.ndim(model.get("P0", 0)) == 0:
-        variances = covariance("P0", model.get("P0", _default_P0(model)), 4).diagonal()
+        variances = covariance("P0", model.get("P0", _default_P0(model)), 4, may_be_singular=True).diagonal()
         model["P0"] = np.diag([*variances, INITIAL_TURN_DEVIATION**2])
     F = np.eye(5)
     F[:4, :4] = constant_velocity_matrix(duration("period", period))

@@ -1,6 +1,7 @@
 """The public functions `estimate` and `smooth`. docs/python.md is their manual."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from etvbf.arrays import Matrix, Vector
 from etvbf.checking import from_keywords
-from etvbf.errors import InputError
+from etvbf.errors import InputError, prefix_errors
 from etvbf.filters.base import MEASUREMENT, SILENCE, UNMEASURED_VARIANCE, Design
 from etvbf.filters.running import RunningFilter
 from etvbf.filters.settings import FilterSettings
 from etvbf.filters.stepping.sensors import choose_noise_reader
 from etvbf.models.model import Model, pad_matrix
+from etvbf.models.uneven import whole_periods
+from etvbf.series.gaps import fill_gaps
 from etvbf.series.inputs import (
+    USER_FRAME,
     TriggerLike,
     check_measurements,
     control_effects,
@@ -26,10 +30,12 @@ from etvbf.series.inputs import (
     warn_of_pitfalls,
 )
 from etvbf.series.loop import SeriesInput, SeriesLoop, even_input
-from etvbf.series.output import SeriesOutput, allocate_output, make_recorder, smooth_in_place
+from etvbf.series.output import DIFFUSE_SCALE, SeriesOutput, allocate_output, make_recorder, smooth_in_place
+from etvbf.series.square_root import allocate_assumed_model, make_model_recorder, smooth_precisely
 from etvbf.triggers.running import RunningTrigger
 
 SERIES_AT_ONCE = 1_000  # This limits memory use: each series needs an initial state, which for `imm` is 15 kB.
+FILTER_TOLERANCE = 0.1  # standard deviations; `estimate` warns if rounding may have moved a step further than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +124,7 @@ def smooth(
     """Smooths a series of measurements: estimates the state at each step from all the steps, later ones too.
 
     It runs `estimate`, and then the Rauch–Tung–Striebel backward pass. It uses silences as well as measurements.
+    Where rounding would spoil that pass, a square-root smoother takes its place.
     `help(etvbf.estimate)` describes the arguments in full.
 
     Args:
@@ -134,7 +141,7 @@ def smooth(
         The same fields as `estimate`, with `x` and `P` smoothed.
 
     Raises:
-        ValueError: If an argument is invalid. The message names the argument.
+        ValueError: If an argument is invalid, or double precision cannot give the answer. The message says which.
 
     Example:
         The smoother fills in a missing fix from both sides:
@@ -172,15 +179,21 @@ def _run(
     effects = control_effects(u, measurements.shape[:-1], model)
 
     running = RunningFilter(model, settings, needs_prediction=True, design=design)
-    if (lengths != 1).any():
-        running.allow_uneven_steps()
+    has_gaps = False
+    if (lengths != 1).any() and not running.allow_uneven_steps():
+        lengths = whole_periods("times", lengths, model)
+        has_gaps = bool((lengths > 1).any())
     triggers = make_triggers(trigger, running)
 
     is_batch = measurements.ndim == 3
     batch = measurements if is_batch else measurements[None]
     zeta = np.random.default_rng(seed).random((*batch.shape[:2], len(triggers)))
     inputs = even_input(batch, zeta, model)._replace(lengths=lengths, control_effects=effects)
+    inputs, given_steps = fill_gaps(inputs) if has_gaps else (inputs, None)
     output = _run_batch(running, triggers, inputs, is_smoothing)
+    if given_steps is not None:
+        given = np.arange(len(batch))[:, None], given_steps
+        output = output._replace(x=output.x[given], P=output.P[given], R=output.R[given], kinds=output.kinds[given])
 
     sent = output.kinds == MEASUREMENT
     fields: dict[str, Any] = {
@@ -207,13 +220,45 @@ def _run_batch(
     loop = SeriesLoop(running, triggers, record, sends_first=model.starts_from_data)
     for first in range(0, series, SERIES_AT_ONCE):
         chunk = slice(first, first + SERIES_AT_ONCE)
-        chunk_inputs = SeriesInput(*(array if len(array) == 1 else array[chunk] for array in inputs))
-        loop.run(x0_rows[chunk], chunk_inputs, SeriesOutput(*(array[chunk] for array in output)))
+        loop.run(x0_rows[chunk], _select(inputs, chunk), SeriesOutput(*(array[chunk] for array in output)))
     if is_smoothing:
-        smooth_in_place(output, model)
+        _smooth_batch(running, triggers, inputs, x0_rows, output)
     if not math.isfinite(output.x.sum() + output.P.sum()):
         raise InputError(f"{running.description} diverged; check the model and the size of its noises")
+    if not is_smoothing and output.rounding.max() > FILTER_TOLERANCE:
+        step = output.rounding_step[output.rounding.argmax()]
+        problem = (
+            f"the variances at step {step} differ too much for double precision, so x and P may be wrong from there"
+        )
+        warnings.warn(f"{problem}; narrow P0, or split the series at its long gaps", stacklevel=USER_FRAME)
     return output
+
+
+def _smooth_batch(
+    running: RunningFilter, triggers: list[RunningTrigger], inputs: SeriesInput, x0_rows: Matrix, output: SeriesOutput
+) -> None:
+    """Runs the usual backward pass, and replaces the steps that rounding spoilt with the square-root smoother's."""
+    model = running.model
+    # A filter that keeps its own model shows its Q only as the difference of two covariances.
+    Q_rounding = np.zeros(len(x0_rows)) if running.takes_motion else model.F @ output.P @ model.F.T
+    spoilt = smooth_in_place(output, model, running.design)
+    if not spoilt.any():
+        return
+    record = make_model_recorder(running.design, choose_noise_reader(model))
+    loop = SeriesLoop(running, triggers, record, sends_first=model.starts_from_data)
+    assumed = allocate_assumed_model(inputs.z.shape[1], model)
+    for i in np.flatnonzero(spoilt).tolist():
+        loop.run(x0_rows[i : i + 1], _select(inputs, slice(i, i + 1)), assumed)
+        if not np.array_equal(assumed.kinds, output.kinds[i]):
+            raise InputError("trigger: decided differently on a second pass; take its random numbers from the sample")
+        P0 = DIFFUSE_SCALE * model.P0 if output.first_measured[i] > 0 else model.P0
+        with prefix_errors(f"model, in series {i}: " if len(spoilt) > 1 else "model: "):
+            x, P = smooth_precisely(x0_rows[i], P0, assumed, Q_rounding[i])
+        output.x[i, : spoilt[i]], output.P[i, : spoilt[i]] = x[: spoilt[i]], P[: spoilt[i]]
+
+
+def _select(inputs: SeriesInput, series: slice) -> SeriesInput:
+    return SeriesInput(*(array if len(array) == 1 else array[series] for array in inputs))
 
 
 def _likelihood_constant(kinds: Matrix, z: Matrix, model: Model, triggers: list[RunningTrigger]) -> Vector:

@@ -10,7 +10,7 @@ from etvbf.models.uneven import discretise
 from etvbf.models.vehicles import turn
 from etvbf.native.callback import call_back
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import inverse, with_item
+from etvbf.native.linalg import with_item
 
 kernel(turn)  # Its own module cannot use @kernel: sensors import that module, and must not load Numba.
 
@@ -61,10 +61,10 @@ def _make_nonlinear_kernel(evaluate_f: Callable[[StepModel], None]) -> MotionKer
     def set_nonlinear_motion(step_model: StepModel, state: Estimate) -> None:
         motion = step_model.motion
         set_linear_motion(step_model, state)  # This scales the process noise and the control effect.
-        place_points(step_model.motion_points, state.x, state.P)
+        precision = place_points(step_model.motion_points, state.x, state.P)
         evaluate_f(step_model)
         no_angles = 0.0 * state.x
-        mean, motion.F, motion.bend = linearise(step_model.motion_points, inverse(state.P), no_angles)
+        mean, motion.F, motion.bend = linearise(step_model.motion_points, precision, no_angles)
         motion.shift = motion.shift + mean - motion.F @ state.x
 
     return set_nonlinear_motion

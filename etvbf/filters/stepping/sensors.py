@@ -15,7 +15,7 @@ from etvbf.models.model import Model
 from etvbf.models.stations import LINEAR, USER_FUNCTION, measure_built_in
 from etvbf.native.callback import call_back
 from etvbf.native.compiler import kernel
-from etvbf.native.linalg import determinant, diagonal, inverse, largest, with_item
+from etvbf.native.linalg import determinant, diagonal, largest, with_item
 
 kernel(measure_built_in)  # Its own module cannot use @kernel: sensors import that module, and must not load Numba.
 
@@ -55,12 +55,11 @@ def predict_stations(step_model: StepModel, x: Vector, P: Matrix) -> None:
 def linearise_stations(step_model: StepModel, x: Vector, P: Matrix) -> None:
     """Sets each station's predicted measurement and linear model, for a state distributed as N(x, P)."""
     points = step_model.sensor_points
-    precision = inverse(P)
-    place_points(points, x, P)
+    precision = place_points(points, x, P)
     for i in range(len(step_model.sensors)):
         sensor = step_model.sensors[i]
         if sensor.code == LINEAR:
-            sensor.expected = sensor.Hx = sensor.H @ x
+            sensor.expected = sensor.H @ x
             continue
         if sensor.code == USER_FUNCTION:
             call_back(step_model.callback, i)
@@ -82,7 +81,10 @@ def set_station_observation(sensor: SensorGeometry, observation: LinearObservati
     observation.kind = evidence.kind
     observation.spread = spread + sensor.error_covariance
     observation.loss = adjust_loss(evidence.loss, spread, sensor.error_covariance)
-    observation.value = sensor.Hx + wrapped_difference(evidence.value, sensor.expected, sensor.angles)
+    if sensor.code == LINEAR:  # Subtracting and adding a prediction that is far off would lose the value's digits.
+        observation.value = evidence.value
+    else:
+        observation.value = sensor.Hx + wrapped_difference(evidence.value, sensor.expected, sensor.angles)
     observation.H = sensor.H
 
 
@@ -150,7 +152,8 @@ def make_station_kernel(read_noise: NoiseReader) -> ObservationKernel:
                 return
             x_old = x
             x, P = update_prior(step_model, state, evidence)
-            if float((x - x_old) @ inverse(P) @ (x - x_old)) < CONVERGED_DISTANCE:
+            precision = place_points(step_model.sensor_points, x, P)  # P may be singular.
+            if float((x - x_old) @ precision @ (x - x_old)) < CONVERGED_DISTANCE:
                 is_finished = True
             elif iteration == MAX_ITERATIONS - 1:  # The search failed, so go back to the first linearisation.
                 x, P = step_model.x_prior, step_model.P_prior

@@ -187,7 +187,7 @@ def test_a_filter_that_keeps_its_own_model_is_smoothed_and_refuses_uneven_steps(
         ({"trigger": "stochastik"}, "did you mean stochastic"),
         ({"rr": 3}, "filter.rr: unknown key"),
         ({"model": "imm"}, "model: expected an etvbf.Model"),
-        ({"model": etvbf.Model([[-1]], [[1], [1]]), "times": [0, 1, 3], "q": 1}, "F: no continuous motion"),
+        ({"model": etvbf.Model([[-1]], [[1], [1]]), "times": [0, 1, 2.5], "q": 1}, "F: no continuous motion"),
     ],
 )
 def test_bad_input_is_named(given, message):
