@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 ROOT = Path(__file__).parents[1]
 LAST_RELEASE = "ab40422"
@@ -29,8 +29,8 @@ Simulate = Callable[[Sequence[str], int], Timing]  # takes overrides of the scen
 
 
 @contextlib.contextmanager
-def simulator(revision: str | None = None) -> Iterator[Simulate]:
-    """With no revision, it runs the files of the checkout as they are."""
+def worker(revision: str | None, *script: str) -> Iterator[Callable[..., Any]]:
+    """Runs a script that answers each line of JSON with another. With no revision, it uses the checkout as it is."""
     with contextlib.ExitStack() as stack:
         folder = ROOT
         if revision:
@@ -39,17 +39,23 @@ def simulator(revision: str | None = None) -> Iterator[Simulate]:
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
                 files.extractall(folder, filter="data")
         environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
-        command = [sys.executable, "-P", __file__]  # -P keeps this file's folder off the path.
+        command = [sys.executable, "-P", *script]  # -P keeps the script's folder off the path.
         process = stack.enter_context(
             subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8")
         )
 
-        def simulate(overrides: Sequence[str], trials: int) -> Timing:
+        def ask(*request: Any) -> Any:
             assert process.stdin and process.stdout
-            print(json.dumps([overrides, trials]), file=process.stdin, flush=True)
-            return Timing(*json.loads(process.stdout.readline()))
+            print(json.dumps(request), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
 
-        yield simulate
+        yield ask
+
+
+@contextlib.contextmanager
+def simulator(revision: str | None = None) -> Iterator[Simulate]:
+    with worker(revision, __file__) as ask:
+        yield lambda overrides, trials: Timing(*ask(overrides, trials))
 
 
 def serve() -> None:

@@ -1,12 +1,14 @@
-"""Times `estimate` and `smooth` against FilterPy and simdkalman, and shows how they scale with steps and stations.
+"""Times `estimate` and `smooth` against FilterPy, simdkalman and the last release, and shows how they scale.
 
-All run in one process and take turns. Each time is CPU time, and is the best of several rounds.
+All take turns, and only the release has a process of its own. Each time is CPU time, and is the best of several rounds.
 """
 
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import json
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -103,6 +105,36 @@ def with_radars() -> None:
     print(f"  {peer / ours:.1f} times as fast with one radar")
 
 
+def beside_the_last_release() -> None:
+    from benchmarks.revisions import LAST_RELEASE, worker  # The release runs this file too, and lacks that module.
+
+    cases = [(call, name) for call in ("estimate", "smooth") for name in ("clset-kf", "etvbf", "imm")]
+    with worker(None, __file__, "serve") as ours, worker(LAST_RELEASE, __file__, "serve") as release:
+        for case in [*cases, ("Filter", "clset-kf")]:
+            rounds = np.array([[ask(*case) for ask in (ours, release)] for _ in range(3 * ROUNDS)])
+            (seconds, _), (their_seconds, _) = rounds.min(axis=0)
+            results = "the same" if np.ptp(rounds[..., 1]) == 0 else "different"
+            print(
+                f"{', '.join(case):<24}{seconds / their_seconds:.2f} times as long as {LAST_RELEASE}; {results} results"
+            )
+
+
+def serve() -> None:
+    z = simulate_drives(100, 150)[1]
+    for line in sys.stdin:
+        call, name = json.loads(line)
+        began = time.process_time()
+        if call == "Filter":
+            found = etvbf.Filter(name, model=MODEL)
+            for sample in z.reshape(-1, 2):
+                found.measurement(sample)
+                found.silence(0.015)
+        else:
+            found = getattr(etvbf, call)(z, MODEL, name, trigger="stochastic")
+        print(json.dumps([time.process_time() - began, found.x.sum() + found.P.sum()]), flush=True)
+
+
 if __name__ == "__main__":
-    for part in (one_series, batch, by_length, with_radars):
+    parts = (one_series, batch, by_length, with_radars, beside_the_last_release)
+    for part in [serve] if sys.argv[1:] == ["serve"] else parts:
         part()
