@@ -8,6 +8,7 @@ import numpy as np
 from common.settings.keys import Scenario
 from common.settings.models import target_model
 from common.settings.stations import station_index
+from common.varying import VaryingProjection
 from common.wire.messages import Session
 from etvbf.arrays import Vector
 from etvbf.errors import InputError
@@ -34,6 +35,7 @@ class StationModel:
     def __init__(self, model: Model, index: int) -> None:
         self.model, self.index, self.station = model, index, model.stations[index]
         self._f = model.f and with_dt(model.f)
+        self._varying = VaryingProjection(model, lambda x, _: self.station.measure(x)) if model.varying else None
 
     @classmethod
     def of(cls, session: Session, scenario: Scenario) -> Self:
@@ -62,13 +64,15 @@ class StationModel:
             raise InputError(f"stations.{settings.name}.bias: expected {wanted}, got {given}")
         return given if any(given) else None
 
-    def project(self, x: Vector, steps: int) -> list[float]:
-        """What the station would measure, with no noise, after the state x has moved forward by `steps`."""
+    def project(self, x: Vector, start: int, end: int) -> list[float]:
+        """What the station would measure, with no noise, after the state x has moved from `start` to `end`."""
         model = self.model
+        if self._varying:
+            return self._varying(x, start, end)
         if self._f is None:
-            x = np.linalg.matrix_power(model.F, steps) @ x
+            x = model.transition(start, end) @ x
         else:
-            for _ in range(steps):
+            for _ in range(start, end):
                 x = call_user_function("model.f", self._f, x, model.period)
         values: list[float] = self.station.measure(x).tolist()
         return values

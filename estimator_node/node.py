@@ -15,7 +15,7 @@ from common.logs.writing import LogPolicy, NodeLog
 from common.process import StopSignal, prepare_for_sensors, unix_time_offset
 from common.settings.keys import Scenario
 from common.settings.link import estimator_settings
-from common.settings.models import build_model, target_model
+from common.settings.models import scenario_model, target_model
 from common.supervision import announce
 from common.system import FILE_LIMIT_ADVICE, ignore_event_loop_warning, raise_file_limit
 from common.terminal import show_status
@@ -63,7 +63,8 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
     capacity = options.capacity if is_udp else _within_file_limit(options.capacity)
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(StopSignal())
-        filters = FilterFactory(scenario.filter, build_model(scenario.model).size)
+        model = scenario_model(scenario)
+        filters = FilterFactory(scenario.filter, (len(model.F), len(model.H)))
         stack.callback(filters.close)
         stations = _station_targets(scenario) if scenario.stations else None
         prepare_for_sensors(FILES_PER_SENSOR * capacity.sensors)
@@ -85,7 +86,7 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
         files.flush()
         recorder = EstimatorLog(files, clock_offset=unix_time_offset(), publish=publisher.send if publisher else None)
         estimator = Estimator(
-            TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations), recorder, capacity
+            TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations, model), recorder, capacity
         )
         sessions, dropped = estimator.sessions, estimator.dropped
         ready = f"listening on {address} with the filter {scenario.filter.name}; logging to {files.folder}"

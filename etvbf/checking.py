@@ -109,6 +109,8 @@ def _reword(problem: str, wanted: Any) -> str:
     """Rewrites a msgspec error without the names of Python's types. `wanted` is the key's type."""
     if wanted in (NumberOrRows, NumberOrRows | None) and "`array`" in problem:
         return "expected a number, or a matrix as a list of rows"
+    if wanted == Rows | str | None and "`array" in problem:
+        return "expected a matrix as a list of rows, or FILE.py:NAME"
     if get_origin(wanted) is Literal:
         return "expected one of " + ", ".join(get_args(wanted))
     words = {

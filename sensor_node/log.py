@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from common.logs.writing import NodeLog, microseconds, numbered_columns, text_cell
+from common.logs.writing import NodeLog, microseconds, numbered_columns, text_cell, varying_columns
 from common.wire.messages import Session
 from common.wire.traffic import Traffic
 from sensor_node.precision import Decimals
@@ -33,9 +33,8 @@ def row_writer(
         return lambda row: None
     is_full = log.detail == "full"
     columns = ["sensor", "session", "step", "decision", "sent", "time", *numbered_columns("z", m)]
-    table = log.table(
-        "sensor", [*columns, *numbered_columns("reference", m if is_full else 0), *numbered_columns("true", n)]
-    )
+    columns += [*numbered_columns("reference", m if is_full else 0), *numbered_columns("true", n)]
+    table = log.table("sensor", columns + varying_columns(session))
 
     def shift(values: Sequence[float] | None, offset: list[float]) -> Iterable[float]:
         """Moves values from the local frame to the user's coordinates. Missing ones become empty cells."""
@@ -50,7 +49,7 @@ def row_writer(
         if decimals and not is_full:
             places = decimals.for_accuracy(row.sample.accuracy) if row.sample.accuracy else decimals
             numbers = list(map(round, numbers, (TIME_DECIMALS, *places.z, *places.truth)))
-        table.row(cells, numbers)
+        table.row(cells, [*numbers, *row.sample.matrices])
 
     return write
 

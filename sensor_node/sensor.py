@@ -231,7 +231,8 @@ class Sensor:
         if session.station:
             round_trip = min(max([1e-3, *self._handshake.round_trips]), 3600)  # from 1 ms to an hour
             session = replace(session, station=replace(session.station, round_trip=round_trip))
-        return resume_session(session, self.step + 1, self._sender.sequence, self._last_z)
+        H = self.source.model.at(max(self.step, 1)).H if session.varies("H") else None
+        return resume_session(session, self.step + 1, self._sender.sequence, self._last_z, H)
 
     def _resume(self) -> None:
         """Carries on with no hello, which is too long to get through a busy channel.
@@ -248,6 +249,10 @@ class Sensor:
         is_station = self.session.station is not None
         verb = "is not ready" if refusal.may_retry and is_station else "refused"
         reason = f"the estimator {verb}: {printable(refusal.reason)}"
+        if refusal.reason.startswith("a bad hello") and self.session.is_refused_by_older_releases:
+            reason = (
+                f"the estimator is of an older release, which cannot run this scenario ({printable(refusal.reason)})"
+            )
         if not refusal.may_retry:
             self._end(Ending.REFUSED, reason)
         elif is_greeting:

@@ -10,6 +10,7 @@ from common.limits import MAX_NAME_LENGTH, SHORTEST_STEP_SECONDS
 from common.schemes.registry import scheme_of
 from common.settings.description import RunDescription
 from common.settings.keys import Scenario
+from common.varying import Checksums
 from common.wire.messages import Session, StationDescription, TriggerKind
 from etvbf.arrays import Matrix, covariance
 from etvbf.errors import InputError
@@ -75,6 +76,7 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         origin=source.origin,
         start_time=source.start_time,
         shared_error=source.receiver_bias if scenario.model.shared_error is None else scenario.model.shared_error,
+        varying=Checksums(model).for_hello(source.last_step),
         station=station,
         **_delivery_keys(scenario, guesses),
         filter_at=scenario.filter.at,
@@ -99,11 +101,16 @@ def _trigger_keys(kind: str, trigger: RunningTrigger) -> dict[str, Any]:
     return {"trigger": "periodic" if trigger.Y is None else "threshold", "trigger_name": trigger.name[:MAX_NAME_LENGTH]}
 
 
-def resume_session(session: Session, next_step: int, sent: int, last_z: list[float] | None) -> Session:
-    """The session as offered in mid-run, to an estimator that may never have heard of it."""
+def resume_session(
+    session: Session, next_step: int, sent: int, last_z: list[float] | None, H: Matrix | None = None
+) -> Session:
+    """The session as offered in mid-run, to an estimator that may never have heard of it.
+
+    `H` is that of the last sample, if it varies with the step.
+    """
     if next_step == 1:
         return session
-    H, x0 = np.array(session.H), np.array(session.x0)
+    H, x0 = np.array(session.H) if H is None else H, np.array(session.x0)
     if session.station:
         session = replace(session, station=replace(session.station, last_z=last_z))
     elif last_z is not None:

@@ -32,11 +32,14 @@ def measurement(step, sequence=None):
 class EstimatorHarness(Recorder):
     """Step k of a sensor that joins at time 0 is due at time k."""
 
-    def __init__(self, capacity=(100, 1e4), name="etvbf", **settings):
+    def __init__(self, capacity=(100, 1e4), name="etvbf", own_model=None, **settings):
         self.now, self.news, self.backfill = 0.0, [], []
         self.rows, self.ends, self.replies = defaultdict(list), [], defaultdict(list)
         targets = TargetFactory(
-            lambda model: RunningFilter(model, FilterSettings(name=name)), EstimatorSettings(**settings), capacity[0]
+            lambda model: RunningFilter(model, FilterSettings(name=name)),
+            EstimatorSettings(**settings),
+            capacity[0],
+            own_model=own_model,
         )
         self.estimator = Estimator(targets, self, Capacity(*capacity))
 

@@ -10,13 +10,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import msgspec
 import numpy as np
 
 from common.folders import parts_of
-from common.logs.writing import LOG_FORMAT, matrix_columns, numbered_columns, parse_text_cell
+from common.logs.writing import LOG_FORMAT, matrix_columns, numbered_columns, parse_text_cell, varying_columns
 from common.settings.description import RunDescription, SourceKind, Subject, output_of_stations
 from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
@@ -44,10 +44,11 @@ class SampleRows(NamedTuple):
     decision: Vector
     z: Matrix
     truth: Matrix
+    matrices: Matrix  # the `varying_columns`
 
     @classmethod
-    def of(cls, rows: Matrix, m: int) -> Self:
-        return cls(rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3 : 3 + m], rows[:, 3 + m :])
+    def of(cls, rows: Matrix, m: int, n: int) -> Self:
+        return cls(rows[:, 0], rows[:, 1], rows[:, 2], *np.split(rows[:, 3:], [m, m + n], axis=1))
 
     def decided(self, *decisions: str) -> np.ndarray[Any, np.dtype[np.bool]]:
         return np.isin(self.decision, [DECISIONS[decision] for decision in decisions])
@@ -156,6 +157,16 @@ class SessionLog:
     stations: list["SessionLog"] = field(default_factory=list)  # For a target, the log of each session of each station.
     noise: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # For a station, rows of a step and its learned R.
 
+    def matrix_at(self, name: Literal["F", "H"], steps: Vector) -> Matrix:
+        """The matrix itself if it is constant. Else one for each step, with NaN where the sensor's log has none."""
+        first, samples = np.array(getattr(self.session, name)), self.samples
+        if not self.session.varies(name):
+            return first
+        cells = samples.matrices[:, : first.size] if name == "F" else samples.matrices[:, -first.size :]
+        stack, is_logged = np.full((len(steps), first.size), math.nan), np.isin(steps, samples.step)
+        stack[is_logged] = cells[samples.step.searchsorted(steps[is_logged])]
+        return stack.reshape(-1, *first.shape)
+
     @property
     def subject(self) -> Subject:
         """The scenario says what was estimated. With none, as for a remote sensor, it is inferred from the hello."""
@@ -173,12 +184,13 @@ def target_log(session: Session, estimates: EstimateRows, stations: list[Session
 
     A step takes its truth from any station that has it, and counts as sent if any station sent.
     """
-    step, time, decision, truth = (
-        np.concatenate([getattr(log.samples, key) for log in stations]) for key in ("step", "time", "decision", "truth")
+    step, time, decision, truth, matrices = (
+        np.concatenate([getattr(log.samples, key) for log in stations]) for key in SampleRows._fields if key != "z"
     )
     steps, place = np.unique(step, return_inverse=True)
-    rows = np.full((len(steps), 3 + len(session.H) + len(session.F)), np.nan)
-    samples = SampleRows.of(rows, len(session.H))
+    rows = np.full((len(steps), 3 + len(session.H) + len(session.F) + matrices.shape[1]), np.nan)
+    samples = SampleRows.of(rows, len(session.H), len(session.F))
+    samples.matrices[place] = matrices
     samples.step[:] = steps
     np.fmin.at(samples.time, place, time)
     has_truth = ~np.isnan(truth[:, 0])
@@ -374,9 +386,8 @@ class _Reader:
 
     def _session_log(self, key: Key, session: Session) -> SessionLog:
         n, m = len(session.F), len(session.H)
-        samples = self._rows(
-            "sensor", key, ["step", "time", "decision", *numbered_columns("z", m), *numbered_columns("true", n)]
-        )
+        values = [*numbered_columns("z", m), *numbered_columns("true", n), *varying_columns(session)]
+        samples = self._rows("sensor", key, ["step", "time", "decision", *values])
         # A restarted estimator may have had another filter, so only the weights that all parts have are kept.
         weights = min(
             (sum(c.startswith("weight") for c in t.columns) for t in self._tables["estimates", key]),
@@ -396,7 +407,7 @@ class _Reader:
         estimates = self._rows("estimates", key, columns + numbered_columns("weight", weights))
         return SessionLog(
             session,
-            SampleRows.of(samples, m),
+            SampleRows.of(samples, m, n),
             EstimateRows.of(estimates, n, m),
             self._sensor_totals.get(key),
             self._closed_sessions[key],

@@ -15,6 +15,7 @@ import msgspec
 from common.folders import part_path, writing
 from common.process import is_out_of_files
 from common.system import CAN_RENAME_OPEN_FILES, is_held_by_another_program, open_shared
+from common.wire.messages import TargetDescription
 from etvbf.errors import RunError
 
 FORMAT = 1  # the version of the summaries' layout, which stays the same because keys are only ever added
@@ -284,5 +285,11 @@ def numbered_columns(stem: str, count: int) -> list[str]:
     return [f"{stem}{i}" for i in range(count)]
 
 
-def matrix_columns(matrix: str, size: int) -> list[str]:
-    return [f"{matrix}{row}_{column}" for row in range(size) for column in range(size)]
+def matrix_columns(matrix: str, size: int, columns: int | None = None) -> list[str]:
+    return [f"{matrix}{row}_{column}" for row in range(size) for column in range(columns or size)]
+
+
+def varying_columns(session: TargetDescription) -> list[str]:
+    """The columns of F and H where they vary. They are logged because a report may not run the code that gives them."""
+    n, rows = len(session.F), {"F": len(session.F), "H": len(session.H)}
+    return [column for name in "FH" if session.varies(name) for column in matrix_columns(name, rows[name], n)]

@@ -14,8 +14,8 @@ from common.wire.messages import Feedback, Measurement, PeerError, Session
 from etvbf.arrays import Matrix, Vector
 from etvbf.models.model import Model
 
-# A function of (x, steps) that moves the state x forward by `steps`, and returns its noise-free measurement.
-Projection = Callable[[Vector, int], list[float]]
+# A function of (x, start, end) that moves the state x from one step to another, and returns its noise-free measurement.
+Projection = Callable[[Vector, int, int], list[float]]
 
 
 class Reference(Struct, frozen=True, gc=False):

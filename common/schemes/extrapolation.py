@@ -14,14 +14,14 @@ from etvbf.triggers.budget import level_after
 
 
 class LinearProjection:
-    """Gives H F^steps x for a linear model."""
+    """Gives H F^(end − start) x for a linear model with constant matrices."""
 
     def __init__(self, model: TargetDescription) -> None:
         self._F = np.array(model.F)
         self._matrices: list[Matrix] = [np.array(model.H)]  # H F^j, by j
 
-    def __call__(self, x: Vector, steps: int) -> list[float]:
-        return self.matrix(steps).dot(x).tolist()  # type: ignore[no-any-return]
+    def __call__(self, x: Vector, start: int, end: int) -> list[float]:
+        return self.matrix(end - start).dot(x).tolist()  # type: ignore[no-any-return]
 
     def matrix(self, steps: int) -> Matrix:
         while len(self._matrices) <= steps:
@@ -68,7 +68,7 @@ class ExtrapolatedReferences:
                     return None
                 if self._rate:
                     level = round(level_after(level, self._rate, age))
-                return Reference(self._project(x, age), level)
+                return Reference(self._project(x, sent_step, step), level)
         return None
 
     def forget(self, step: int) -> None:

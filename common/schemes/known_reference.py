@@ -15,7 +15,7 @@ class _HeldReferences(ExtrapolatedReferences):
 
     def __init__(self, session: Session) -> None:
         self._zero = np.zeros(len(session.H)) if session.reference == "zero" else None
-        super().__init__(session, lookahead=1, project=lambda value, _: value.tolist(), prior=self._zero)
+        super().__init__(session, lookahead=1, project=lambda value, *_: value.tolist(), prior=self._zero)
 
     def follow(self, measurement: Measurement) -> None:
         value = np.array(measurement.z) if self._zero is None else self._zero

@@ -13,7 +13,9 @@ from msgspec.structs import replace
 
 from common.schemes.base import EstimatorHalf, Predictor, Reference, Scheme, SensorHalf
 from common.schemes.extrapolation import ExtrapolatedReferences, LinearProjection
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
+from common.settings.rules import OWN_MATRICES
 from common.wire.messages import LARGEST_CODE, Measurement, PeerError, Session
 from etvbf.arrays import Matrix, Vector, check_shape
 from etvbf.errors import InputError
@@ -74,7 +76,7 @@ class FixedGainTracker:
 def _gain(scenario: Scenario, F: Matrix, H: Matrix, period: float) -> Matrix:
     if scenario.feedback.gain is not None:
         return np.array(scenario.feedback.gain)
-    if scenario.model.F is None and scenario.model.H is None:
+    if not OWN_MATRICES.is_in(RunDescription(scenario)):
         return on_each_axis([[POSITION_GAIN], [VELOCITY_GAIN / period]])
     # Any other model gets the steady-state Kalman gain for equal process and measurement noise.
     P = np.eye(len(F))

@@ -3,10 +3,12 @@
 A sensor whose answer does not come holds no reference, so it sends again. The two ends therefore always agree.
 """
 
-from common.schemes.base import EstimatorHalf, Predictor, Reference, Scheme, SensorHalf, check_length
+from common.schemes.base import EstimatorHalf, Predictor, Projection, Reference, Scheme, SensorHalf, check_length
 from common.schemes.extrapolation import ExtrapolatedReferences, LinearProjection
 from common.settings.keys import Scenario
+from common.settings.models import build_model
 from common.station_model import StationModel
+from common.varying import VaryingProjection
 from common.wire.compact import round_to_float32
 from common.wire.messages import Feedback, Measurement, Session
 
@@ -16,10 +18,16 @@ def _await_answer(references: ExtrapolatedReferences, measurement: Measurement, 
     references.add(measurement.step, x=None, level=measurement.level, lookahead=lookahead)
 
 
+def _projection(session: Session, scenario: Scenario) -> Projection:
+    if session.station:
+        return StationModel.of(session, scenario).project
+    return VaryingProjection(build_model(scenario.model)) if session.varying else LinearProjection(session)
+
+
 class OnChangeSensor(SensorHalf):
     def __init__(self, session: Session, scenario: Scenario) -> None:
         super().__init__(session, scenario)
-        self._project = StationModel.of(session, scenario).project if session.station else LinearProjection(session)
+        self._project = _projection(session, scenario)
 
     def restart(self, session: Session) -> None:
         super().restart(session)

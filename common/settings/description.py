@@ -54,15 +54,20 @@ class Subject(NamedTuple):
         return self.is_in_metres and not self.position
 
     def output_matrix(self, H: Matrix) -> Matrix:
-        """Takes a state to the output by which it is scored. It holds NaN if there is no output."""
+        """Takes a state to the output by which it is scored. It holds NaN if there is no output.
+
+        H is that of the sensor, or a stack with one for each step.
+        """
         if self.position:
-            return np.eye(H.shape[1])[list(self.position)]
+            return np.eye(H.shape[-1])[list(self.position)]
         return np.full_like(H, math.nan) if self.output == "none" else H
 
     def raw_values(self, H: Matrix) -> list[int]:
         """Which values of a sample measure that output directly. None do, unless they measure all of it."""
         if not self.position:
-            return list(range(len(H)))
+            return list(range(H.shape[-2]))
+        if H.ndim > 2:
+            return []
         rows, wanted = H.tolist(), self.output_matrix(H).tolist()
         return [rows.index(row) for row in wanted] if all(row in rows for row in wanted) else []
 
@@ -97,6 +102,8 @@ class RunDescription:
     def is_vehicle(self) -> bool:
         """True if the state is that of one of our vehicles: a position and a velocity, and perhaps a rate of turn."""
         model = self.scenario.model
+        if isinstance(model.F, str):
+            return False
         if model.A is not None:
             return model.A == MOTION_OF_VEHICLE
         return model.f in MOTIONS if model.f else model.F is None or is_plane_motion(model.F, model.period)

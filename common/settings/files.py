@@ -12,16 +12,16 @@ from msgspec.structs import replace
 from common.settings.checks import check_conflicts, check_supported
 from common.settings.keys import FORMAT, Scenario, StationSettings
 from common.settings.link import impairments
-from common.settings.models import MOTIONS, STATION_KINDS, build_model, check_states, names_own_code, target_model
+from common.settings.models import MOTIONS, STATION_KINDS, names_own_code, scenario_model, varying_names
 from common.settings.rules import Support
 from common.settings.stations import station_scenario, take_stations
 from common.settings.values import UserValues
 from common.settings.values import Values as Values
 from etvbf.arrays import check_shape, covariance
-from etvbf.checking import check_settings, flatten, keys_of
+from etvbf.checking import Rows, check_settings, flatten, keys_of
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS, FILTERS_WITHOUT_TRIGGER
-from etvbf.plugins import check_name, check_options, make_absolute
+from etvbf.plugins import check_name, check_options, make_absolute, source_of
 from etvbf.text import decode_text
 from etvbf.triggers import TRIGGERS
 from etvbf.triggers.running import RunningTrigger
@@ -30,6 +30,8 @@ from etvbf.triggers.stations import make_station_trigger
 # They are found by path, because the nodes may not import the package that holds them.
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
 MAX_FILE_BYTES = 1_000_000
+# These may name the user's code, as may the `kind` of a trigger or a station.
+CODE_KEYS = ("filter.name", "model.f", "model.h", "model.F", "model.H", "model.B")
 _OTHER_NOTATION = {
     "model.C": "the measurement matrix is model.H",
     "model.D": "a measurement cannot depend on the input, so subtract D u from it",
@@ -73,7 +75,8 @@ def parse_value(key: str, text: str) -> Any:
     wanted = keys_of(Scenario).get(own_key) or keys_of(StationSettings).get(own_key)
     if not text:
         return None
-    if str in (wanted, *get_args(wanted)) and text[0] not in "\"'":
+    is_matrix = Rows in get_args(wanted) and source_of(text) is None
+    if str in (wanted, *get_args(wanted)) and text[0] not in "\"'" and not is_matrix:
         return text
     try:
         return tomllib.loads(f"value = {text}")["value"]
@@ -112,7 +115,7 @@ def _resolve_paths(folder: Path, values: Values) -> Values:
             return [_resolve_paths(folder, flatten(own)) if isinstance(own, dict) else own for own in value]
         if key.startswith(("link.", "stations.")) and key.endswith(".trace") and isinstance(value, str):
             return str((folder / value).resolve())
-        is_code = key in ("filter.name", "model.f", "model.h") or key.rpartition(".")[2] == "kind"
+        is_code = key in CODE_KEYS or key.rpartition(".")[2] == "kind"
         return make_absolute(value, folder) if is_code and isinstance(value, str) and ".options." not in key else value
 
     return {key: resolve_path(key, value) for key, value in values.items()}
@@ -160,6 +163,9 @@ def _preset_keys(preset: Any) -> Values:
 def _check_names(scenario: Scenario) -> None:
     check_name("filter.name", scenario.filter.name, FILTERS)
     check_name("trigger.kind", scenario.trigger.kind, TRIGGERS)
+    for name in varying_names(scenario.model):
+        if source_of(text := getattr(scenario.model, name)) is None:
+            raise InputError(f"model.{name}: expected a matrix as a list of rows, or FILE.py:NAME, got {text!r:.60}")
     if scenario.model.f:
         check_name("model.f", scenario.model.f, MOTIONS)
     for index, station in enumerate(scenario.stations):
@@ -172,7 +178,6 @@ def _check_values(scenario: Scenario) -> None:
     # A user's own code is checked where it is run: merely reading a scenario, as a report does, must not run it.
     if not names_own_code(scenario):
         _check_shapes(scenario)
-    check_states(scenario.model)
     for direction in impairments(scenario.link):
         if direction.gilbert_elliott and not any(direction.gilbert_elliott[:2]):  # its two switching probabilities
             raise InputError("link.gilbert_elliott: p and r are both 0, so the state that it starts in is not defined")
@@ -182,7 +187,7 @@ def _check_values(scenario: Scenario) -> None:
 
 def _check_shapes(scenario: Scenario) -> None:
     filter_, trigger, period = scenario.filter, scenario.trigger, scenario.model.period
-    model = target_model(scenario, period) if scenario.stations else build_model(scenario.model)
+    model = scenario_model(scenario)
     n, m = model.size
     model.first_guesses(filter_.r)
     covariance("filter.q", filter_.q, n, may_be_singular=True)

@@ -23,6 +23,7 @@ Outages = list[tuple[Annotated[float, Meta(ge=0)], Annotated[float, Meta(ge=0)]]
 Timed = list[tuple[Time, Seconds]]
 Changes = list[tuple[Time, Positive]]  # of a noise: from a time on, a factor on its covariance
 Outliers = tuple[Share, Positive]  # of a noise: the probability of each, and the factor on its covariance
+RowsOrFunction = Rows | str  # a matrix, or FILE.py:NAME of a function of the step that returns one
 Bias = Annotated[float, Meta(ge=0, le=1e6)]
 Variances = float | list[float | list[float]]  # one for all, the diagonal, or the whole matrix
 Bitrate = Annotated[float, Meta(ge=1, le=1e12)]
@@ -34,10 +35,10 @@ Period = Annotated[float, Meta(ge=0.001, le=3600)]
 
 class ModelSettings(Section, frozen=True):
     period: Period = 1.0
-    F: Rows | None = None
-    H: Rows | None = None
+    F: RowsOrFunction | None = None
+    H: RowsOrFunction | None = None
     A: Rows | None = None  # in continuous time, in place of F
-    B: Rows | None = None
+    B: RowsOrFunction | None = None
     f: str | None = None  # "turn", or the user's own function
     h: str | None = None
     x0: list[float] | None = None

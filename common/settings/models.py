@@ -8,12 +8,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from common.settings.keys import ModelSettings, Scenario, StationSettings
-from etvbf.arrays import Vector, covariance
+from etvbf.arrays import Matrix, Vector, control_matrix, count_rows, covariance
+from etvbf.checking import Rows
 from etvbf.errors import InputError, prefix_errors
 from etvbf.models.model import Model, on_each_axis
 from etvbf.models.noise import TrueNoise
 from etvbf.models.sampling import sample_plant
 from etvbf.models.stations import KINDS, Station
+from etvbf.models.varying import VaryingMatrix
 from etvbf.models.vehicles import DEFAULT_VEHICLE_P0, constant_velocity_matrix, coordinated_turn
 from etvbf.plugins import load
 
@@ -38,6 +40,7 @@ def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_f
     with prefix_errors("model."):
         model = _without_noise(settings, load_function)
         covariance("P0", model.P0, len(model.F))  # The estimator refuses a singular one.
+        _check_states(settings, len(model.F))
         T = settings.period
         # The defaults below are the paper's: Q scales as 6 + 0.5 cos(…), and R as 100 + 50 cos(…).
         Q: Any = settings.Q
@@ -70,15 +73,32 @@ def _without_noise(settings: ModelSettings, load_function: FunctionLoader) -> Mo
         n = len(x0 or ())
         picks_position = np.eye(min(n, 2), n)
         return Model(H=picks_position, x0=x0, P0=P0, f=load_function("f", settings.f), period=T)
-    F: Any = settings.F
-    B: Any = settings.B
+    F, H, B = (_matrix(settings, key, load_function) for key in "FHB")
     if settings.A is None and F is None:
         x0 = _or_default(x0, [100, 100, 10, 10])
-        return Model(constant_velocity_matrix(T), _or_default(settings.H, np.eye(2, 4)), x0, P0, B)
+        return Model(constant_velocity_matrix(T), _or_default(H, np.eye(2, 4)), x0, P0, B)
     _require(settings, "F" if settings.A is None else "A", "H", "Q", "R")
     if settings.A is not None:
-        F, B, _ = sample_plant(settings.A, T, B)
-    return Model(F, settings.H, _or_default(x0, np.zeros(len(F))), P0, B)
+        F, B = _sampled(settings.A, T, B)
+    return Model(F, H, _or_default(x0, np.zeros(_count_states(F))), P0, B)
+
+
+def _matrix(settings: ModelSettings, key: str, load_function: FunctionLoader) -> Any:
+    value = getattr(settings, key)
+    return load_function(key, value) if isinstance(value, str) else value
+
+
+def _count_states(F: Any) -> int:
+    return count_rows("F at step 1", VaryingMatrix("F", F).first) if callable(F) else len(F)
+
+
+def _sampled(A: Rows, period: float, B: Any) -> tuple[Matrix, Any]:
+    """The F and B of one period. A B that varies is held over each period, like the input."""
+    if not callable(B):
+        return sample_plant(A, period, B)[:2]
+    F, gain, _ = sample_plant(A, period, np.eye(len(A)))
+    assert gain is not None
+    return F, lambda k: gain @ control_matrix(B(k), len(A))
 
 
 def track_model(scenario: Scenario, period: float) -> Model:
@@ -91,7 +111,8 @@ def track_model(scenario: Scenario, period: float) -> Model:
 def target_model(scenario: Scenario, period: float, load_function: FunctionLoader = _load_function) -> Model:
     """The model with the scenario's stations in place of H. This loads any user's code that the scenario names."""
     settings = scenario.model
-    n = len(settings.F or settings.A or ())
+    with prefix_errors("model."):
+        n = _count_states(_matrix(settings, "F", load_function) or settings.A or ())
     H = np.eye(min(n, 2), n).tolist() if n else None
     model = build_model(replace(settings, period=period, H=H, R=1.0), load_function)
     stations = [_station(station, model.x0, load_function) for station in scenario.stations]
@@ -100,17 +121,29 @@ def target_model(scenario: Scenario, period: float, load_function: FunctionLoade
     return dataclasses.replace(model, stations=tuple(stations), period=period, noise=noise)
 
 
-def check_states(settings: ModelSettings) -> None:
-    """Checks the keys that refer to states by their place. This runs none of the user's code."""
-    n = len(settings.F or settings.A or settings.x0 or range(5 if settings.f else 4))
+def scenario_model(scenario: Scenario, load_function: FunctionLoader = _load_function) -> Model:
+    """The model at the scenario's own period, with its stations if it has any."""
+    if scenario.stations:
+        return target_model(scenario, scenario.model.period, load_function)
+    return build_model(scenario.model, load_function)
+
+
+def _check_states(settings: ModelSettings, n: int) -> None:
     position, names = settings.position or [], settings.state_names
     if len(set(position)) < len(position) or max(position, default=0) >= n:
-        raise InputError(f"model.position: expected different indices of states, from 0 to {n - 1}, got {position}")
+        raise InputError(f"position: expected different indices of states, from 0 to {n - 1}, got {position}")
     if names is not None and not (len(names) == len(set(names)) == n and all(map(str.isprintable, names))):
-        raise InputError(f"model.state_names: expected {n} different printable names, one for each state")
+        raise InputError(f"state_names: expected {n} different printable names, one for each state")
+
+
+def varying_names(settings: ModelSettings) -> list[str]:
+    """Those of "F", "H" and "B" that are functions of the step."""
+    return [name for name in "FHB" if isinstance(getattr(settings, name), str)]
 
 
 def names_own_code(scenario: Scenario) -> bool:
+    if varying_names(scenario.model):
+        return True
     return scenario.model.f not in (None, *MOTIONS) or any(
         station.kind not in STATION_KINDS for station in scenario.stations
     )

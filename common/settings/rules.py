@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from common.settings.description import TRIGGERS_WITHOUT_REFERENCE, RunDescription
 from common.settings.keys import StationSettings
 from common.settings.link import Impairment, has_limited_capacity, impairments, is_perfect, is_shared
-from common.settings.models import MOTIONS
+from common.settings.models import MOTIONS, varying_names
 from etvbf.filters import FILTERS
 from etvbf.models.stations import KINDS
 
@@ -50,6 +50,9 @@ OWN_MATRICES = Feature(
     "model.F model.A model.H",
     lambda run: not run.scenario.stations and any(getattr(run.scenario.model, key) is not None for key in "FAH"),
 )
+VARYING = Feature(
+    "matrices that vary with the step", "model.F model.H model.B", lambda run: varying_names(run.scenario.model)
+)
 NOISE_CHANGES = Feature(
     "changes of the true noise",
     "model.Q_changes model.R_changes",
@@ -73,7 +76,7 @@ MIXED_TRANSPORTS = Feature(
 )
 # An engine or a study must list each of these that it supports.
 FEATURES = (
-    *(TRACK, STREAM, CITY, FLEET, STATIONS, OWN_MATRICES, NOISE_CHANGES, KNOWN_NOISE, AT_SENSOR),
+    *(TRACK, STREAM, CITY, FLEET, STATIONS, OWN_MATRICES, VARYING, NOISE_CHANGES, KNOWN_NOISE, AT_SENSOR),
     *(SHARED_CHANNEL, SHARING_STATIONS, MIXED_TRANSPORTS),
 )
 
@@ -120,6 +123,8 @@ CONFLICTS = (
     Conflict(NONLINEAR_MOTION, (OWN_F, OWN_A, INPUT_MATRIX), "f gives the whole motion"),
     Conflict(OWN_A, (OWN_F,), "A is sampled to give F"),
     Conflict(OWN_MATRICES, (TRACK, STREAM, CITY), "those positions are filtered with the constant-velocity model"),
+    Conflict(VARYING, (AT_SENSOR, NO_FEEDBACK), "the sensor's own predictor needs a constant model"),
+    Conflict(VARYING, (TRACK, STREAM, CITY), "only a simulated model can vary"),
     Conflict(KNOWN_NOISE, (TRACK, STREAM, CITY), "it needs the true noise, which only a simulated model has"),
     Conflict(NOISE_CHANGES, (TRACK, STREAM), "only a simulated noise can be changed"),
     Conflict(AT_SENSOR, (OTHER_REFERENCE, NO_REFERENCE), "it sends when its estimate strays from its own prediction"),
@@ -138,8 +143,8 @@ class Support(NamedTuple):
 _ONE_LINEAR_SENSOR = (FLEET, OWN_MATRICES, NOISE_CHANGES, AT_SENSOR, SHARED_CHANNEL)
 _ANY_SOURCE = (TRACK, CITY, *_ONE_LINEAR_SENSOR)
 
-SIMULATION = Support("a simulation", (*_ANY_SOURCE, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS))
-LIVE = Support("a live run", (*_ANY_SOURCE, STREAM, STATIONS), is_simulated=False)
+SIMULATION = Support("a simulation", (*_ANY_SOURCE, VARYING, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS))
+LIVE = Support("a live run", (*_ANY_SOURCE, VARYING, STREAM, STATIONS), is_simulated=False)
 COMPARE = Support("`etvbf compare`", (*_ANY_SOURCE, KNOWN_NOISE))
 CAPACITY = Support("the capacity experiment", (*_ANY_SOURCE, KNOWN_NOISE))
 NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE))

@@ -21,6 +21,7 @@ from etvbf.triggers.settings import ReferenceKind
 VERSION = 1
 # A revision adds features to a version. A session uses the lower of the revisions in its hello and its welcome.
 REVISION = 2
+REQUIRED_KEYS = ("varying",)  # of a session: an estimator that does not know one must refuse the hello
 GRACE = 0.5  # periods that the estimator waits beyond the expected arrival of a step
 # To be sure of an answer, a node allows ROUND_TRIP_MARGIN × the measured round trip, plus PROCESSING_SECONDS.
 ROUND_TRIP_MARGIN = 1.5
@@ -36,6 +37,8 @@ Seconds = Annotated[float, Meta(ge=0, le=1e5)]
 Number = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
 Numbers = Annotated[list[Number], Meta(min_length=1, max_length=MAX_STATES)]
 Size = Annotated[float, Meta(ge=0, le=MAX_MAGNITUDE)]
+MatrixName = Annotated[str, Meta(pattern=r"^[FHB]\Z")]
+Checksum = Annotated[float, Meta(ge=-1e30, le=1e30)]
 Code = Annotated[list[Annotated[int, Meta(ge=-(2**62), le=2**62)]], Meta(max_length=2 * MAX_STATES + 2)]
 Rows = Annotated[list[Numbers], Meta(min_length=1, max_length=MAX_STATES)]
 
@@ -92,6 +95,11 @@ class TargetDescription(Struct, frozen=True):
     origin: tuple[Annotated[float, Meta(ge=-90, le=90)], Annotated[float, Meta(ge=-360, le=360)]] | None = None
     start_time: Annotated[float, Meta(ge=-1e11, le=1e11)] | None = None
     shared_error: Size | None = None
+    # A checksum of each matrix that varies with the step; see varying.py. F and H are then those of step 1.
+    varying: dict[MatrixName, Checksum] | None = None
+
+    def varies(self, matrix: str) -> bool:
+        return matrix in (self.varying or ())
 
     @property
     def step_seconds(self) -> float:
@@ -101,12 +109,12 @@ class TargetDescription(Struct, frozen=True):
     @property
     def has_position(self) -> bool:
         """True if the state is a position and a velocity in the plane."""
-        return is_plane_motion(self.F, self.period)
+        return is_plane_motion(self.F, self.period) and not self.varies("F")
 
     @property
     def is_turning(self) -> bool:
         """True if the state is a position, a velocity and a rate of turn."""
-        picks_position = self.H == [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0]]
+        picks_position = self.H == [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0]] and not self.varying
         return picks_position and is_plane_motion([row[:4] for row in self.F[:4]], self.period)
 
     @property
@@ -116,7 +124,7 @@ class TargetDescription(Struct, frozen=True):
 
     @property
     def measures_position(self) -> bool:
-        return self.has_position and self.H == [[1, 0, 0, 0], [0, 1, 0, 0]]
+        return self.has_position and self.H == [[1, 0, 0, 0], [0, 1, 0, 0]] and not self.varies("H")
 
     @property
     def effective_shared_error(self) -> float:
@@ -161,6 +169,10 @@ class Session(TargetDescription, frozen=True):
     def filters_on_sensor(self) -> bool:
         """True if the sensor runs the filter."""
         return self.filter_at == "sensor" and self.feedback == "none" and self.Y is not None
+
+    @property
+    def is_refused_by_older_releases(self) -> bool:
+        return any(getattr(self, key) for key in REQUIRED_KEYS) or bool(self.station and self.station.H)
 
     def at_revision(self, revision: int) -> "Session":
         """The session without the keys that this revision of the protocol does not know."""
@@ -297,7 +309,7 @@ def encode(message: Message, is_compact: bool = False) -> bytes:
     if isinstance(message, Hello):
         given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
         keys = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
-        fields[2] = _hide_reference(keys) if "reference" in keys else keys
+        fields[2] = _mark_required(_hide_reference(keys) if "reference" in keys else keys)
     payload: bytes = _pack(fields)
     return payload
 
@@ -310,6 +322,25 @@ def _hide_reference(keys: dict[str, Any]) -> dict[str, Any]:
     trigger, name = keys.get("trigger", "stochastic"), keys.get("trigger_name")
     override = {"trigger": trigger, "trigger_name": name, "Y": keys.pop("Y", None), "reference": keys.pop("reference")}
     return keys | {"trigger": "periodic", "trigger_name": name or trigger, "override": override}
+
+
+def _mark_required(keys: dict[str, Any]) -> dict[str, Any]:
+    """Moves F, with any keys that must not be ignored, under the key `required`.
+
+    An estimator of an earlier release then misses F and refuses the hello, where it would have filtered it wrongly.
+    """
+    required = {key: keys.pop(key) for key in REQUIRED_KEYS if key in keys}
+    if required:
+        keys["required"] = required | {"F": keys.pop("F")}
+    return keys
+
+
+def _apply_required(keys: Any) -> Any:
+    if type(keys) is not dict or type(required := keys.get("required")) is not dict:
+        return keys
+    for key in (key for key in required if key not in Session.__struct_fields__):
+        raise PeerError("version", f"the sensor needs {key!r:.40}, which is from a later release than the estimator")
+    return keys | required
 
 
 def _apply_override(keys: Any) -> Any:
@@ -345,7 +376,7 @@ def decode(payload: bytes) -> Message:
     if kind is Hello and len(fields) > 1 and type(fields[1]) is int and fields[1] != VERSION:
         raise PeerError("version", f"the sensor speaks protocol version {fields[1]}, and the estimator {VERSION}")
     if kind is Hello and len(fields) > 2:
-        fields[2] = _apply_override(fields[2])
+        fields[2] = _apply_required(_apply_override(fields[2]))
     try:
         return msgspec.convert(fields, kind)
     except msgspec.ValidationError as error:

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 from common.settings.keys import EstimatorSettings
+from common.varying import VaryingProjection
 from common.wire.messages import Measurement, TargetDescription, accuracy_of
 from estimator_node.evidence.types import StepEvidence
 from estimator_node.fusion.estimate import StepEstimate
-from estimator_node.fusion.history import STRIDE
+from estimator_node.fusion.history import STRIDE, Rewindable
+from estimator_node.fusion.stepping import StepCountingFilter
 from estimator_node.fusion.target import Target
 from etvbf.accuracy import BiasVariance
 from etvbf.arrays import Matrix, Vector
@@ -18,7 +20,10 @@ class FilteredTarget(Target):
     def __init__(
         self, description: TargetDescription, settings: EstimatorSettings, running: RunningFilter, stride: int = STRIDE
     ) -> None:
-        super().__init__(description, settings, running, running.blank, stride, running.sensors)
+        stepped: Rewindable = StepCountingFilter(running, description.first_step) if description.varying else running
+        super().__init__(description, settings, stepped, running.blank, stride, running.sensors)
+        if description.varying:
+            self._project = VaryingProjection(running.model)
         self.can_read_silences, self.weight_count = running.design.reads_silences, len(running.weights)
         self._filter = running
         self._bias = BiasVariance(description.effective_shared_error)
@@ -46,7 +51,10 @@ class FilteredTarget(Target):
             elif evidence.kind == SILENCE:
                 self._bias.add_silence()
         accuracy = self._accuracy(P, self._bias.variance)
-        return StepEstimate(step, evidence.kind, due, x, P, R, iterations, self._filter.weights.tolist(), accuracy)
+        estimate = StepEstimate(step, evidence.kind, due, x, P, R, iterations, self._filter.weights.tolist(), accuracy)
+        if self.description.varying:
+            estimate.output = (self._filter.model.at(step).H @ self.x).tolist()
+        return estimate
 
     def _read_filter(self) -> tuple[list[float], list[float], list[float], float]:
         """x, P, R and the iterations, which the filter keeps one after another in an array."""

@@ -149,6 +149,7 @@ class StationTargets:
             last_step=first.last_step,
             start_time=first.start_time,
             shared_error=first.shared_error,
+            varying=first.varying,
         )
         longest_round_trip = max(_station_of(hello).round_trip for hello in hellos)
         first_due = None if in_mid_run else now + LEAD_SECONDS + LEAD_ROUND_TRIPS * longest_round_trip

@@ -93,9 +93,9 @@ class StationTarget(FilteredTarget):
     def predict_measurement(self, session: Session, step: int) -> list[float]:
         if step not in self._predictions:
             state = self._filter.snapshot()
-            for _ in range(step - self.last_published_step - 1):
-                self._filter.advance(self._filter.all_blank)
-            self._predictions[step] = self._filter.expected()
+            for earlier in range(self.last_published_step + 1, step):
+                self._filter.advance_step(earlier, self._filter.all_blank)
+            self._predictions[step] = self._filter.expected_at(step)
             self._filter.restore(state)
         return self._predictions[step][self._indices[session.name]]
 

@@ -50,7 +50,7 @@ class Target(ABC):
         self._evidence: dict[int, list[StepEvidence]] = {}  # by step, and then by the sensor's index
         self._all_blank = [self.blank] * sensor_count
         self._first_revised = math.inf  # the first published step whose evidence has changed since it was used
-        self._project = LinearProjection(description)
+        self._project: Projection = LinearProjection(description)
 
     def add_sensor(self, session: Session, index: int = 0) -> EvidenceReader:
         reader = self.readers[index] = EvidenceReader(session, self, index, self._settings)
@@ -101,7 +101,7 @@ class Target(ABC):
         """The state after the newest step."""
 
     def predict_measurement(self, session: Session, step: int) -> list[float]:
-        return self._project(self.x, step - self.last_published_step)
+        return self._project(self.x, self.last_published_step, step)
 
     def projection_for(self, session: Session) -> Projection:
         return self._project

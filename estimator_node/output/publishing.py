@@ -78,7 +78,7 @@ def published_message(
         **dict(zip(("latitude", "longitude"), degrees, strict=False)),
     }
     if math.isnan(estimate.accuracy):
-        message["position"] = np.dot(target.H, x).tolist()
+        message["position"] = list(estimate.output) or np.dot(target.H, x).tolist()
     else:
         east, north = true_velocity(target.origin, *x[:4]) if target.origin else x[2:4]
         heading = math.degrees(math.atan2(east, north)) % 360

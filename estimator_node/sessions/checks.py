@@ -28,6 +28,8 @@ def checked_model(session: Session) -> Model:
     if session.Y is not None:
         covariance("Y", session.Y, m)
         scheme_of(session).estimator_half.check_hello(session)
+    if session.varying and (session.offset or session.origin or session.resolution or not session.last_step):
+        raise InputError("varying: takes no offset, origin or resolution, and needs last_step")
     if session.station:
         if not session.target or session.name != f"{session.target}/{session.station.name}":
             raise InputError("name: a station's name must be TARGET/STATION")

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from common.logs.reading import DECISIONS, ClosedSession, EstimateRows, SampleRows, SessionLog, target_log
+from common.logs.writing import varying_columns
 from common.wire.backfill import KeptSample
 from common.wire.messages import Session
 from estimator_node.evidence.delivery import StepRange
@@ -34,14 +35,15 @@ class SensorMemory:
 
     def record(self, step: StepRecord) -> None:
         z, truth = step.sample.z or self._no_z, step.sample.truth or self._no_truth
-        self._samples.fromlist([step.step, step.time, DECISIONS[step.decision], *z, *truth])
+        self._samples.fromlist([step.step, step.time, DECISIONS[step.decision], *z, *truth, *step.sample.matrices])
 
     def log(self, estimates: EstimateRows, closing_event: dict[str, Any] | None) -> SessionLog:
         n, m = len(self.session.F), len(self.session.H)
+        width = 3 + m + n + len(varying_columns(self.session))
         backfill = [(step, *z) for step, z in sorted(self.backfill.items())]
         return SessionLog(
             msgspec.structs.replace(self.session, offset=None),
-            SampleRows.of(np.frombuffer(self._samples).reshape(-1, 3 + m + n), m),
+            SampleRows.of(np.frombuffer(self._samples).reshape(-1, width), m, n),
             estimates,
             closing_event,
             self.closed_sessions,

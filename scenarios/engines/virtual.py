@@ -112,7 +112,7 @@ class VirtualRun:
 
         stations = StationTargets(scenario, make_filter) if scenario.stations else None
         sensors = len(self._trial.sensors)
-        targets = TargetFactory(make_filter, estimator_settings(scenario), sensors, stations)
+        targets = TargetFactory(make_filter, estimator_settings(scenario), sensors, stations, self._trial.source.model)
         self.estimator = Estimator(targets, self._recorder, Capacity(sensors, math.inf))
         for node in self.nodes:
             if node.transport.is_stream and node.sensor.step:  # ZeroMQ reconnects by itself, and tells the sensor.

@@ -19,14 +19,13 @@ from scenarios.results.statistics import Statistics, state_prefix, sum_and_count
 
 def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     samples, estimates = log.samples, log.estimates
-    subject, sensors_H = log.subject, np.array(log.session.H)
-    H = subject.output_matrix(sensors_H)
+    subject, sensors_H = log.subject, log.matrix_at("H", samples.step)
     truth, is_spoiled, stats = _ground_truth(log, subject)
     _, sample_rows, estimate_rows = np.intersect1d(
         samples.step, estimates.step, assume_unique=True, return_indices=True
     )
     errors = estimates.x[estimate_rows] - truth[sample_rows]
-    squared_distances = _squared_norms(outputs_of(H, errors))
+    squared_distances = _squared_norms(scored_outputs(log, samples.step[sample_rows], errors))
 
     # A smoothed track shares the error of the fixes, so it cannot show whether an accuracy radius holds the truth.
     can_check_coverage = subject.is_on_map and not stats.get("smoothed")
@@ -44,7 +43,7 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     stats |= sum_and_count("nees", nees)
     causes = _causes(log, sample_rows, estimate_rows, is_spoiled)
     accuracy = estimates.accuracy[estimate_rows] if can_check_coverage else None
-    stats |= cause_statistics(causes, squared_distances, nees / len(H.T), accuracy)
+    stats |= cause_statistics(causes, squared_distances, nees / len(log.session.F), accuracy)
     stats |= sum_and_count("variance", estimates.P.trace(axis1=1, axis2=2))
     stats |= sum_and_count("iterations", estimates.iterations)
     if by_step:
@@ -55,7 +54,7 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     if len(sample_rows):
         errors_now = _logged_real_time_estimates(log) - truth
         stats |= sum_and_count("rmse_now", np.square(errors_now).mean(axis=1))
-        stats |= sum_and_count("position_rmse_now", _squared_norms(outputs_of(H, errors_now)))
+        stats |= sum_and_count("position_rmse_now", _squared_norms(scored_outputs(log, samples.step, errors_now)))
         if log.is_whole:
             stats["unpublished"] = len(samples.step) - len(sample_rows)
     return stats
@@ -99,8 +98,15 @@ def _causes(log: SessionLog, sample_rows: Any, estimate_rows: Any, is_spoiled: N
     return causes
 
 
+def scored_outputs(log: SessionLog, steps: Vector, states: Matrix) -> Matrix:
+    """The position, or else the output, of a state at each of these steps."""
+    return outputs_of(log.subject.output_matrix(log.matrix_at("H", steps)), states)
+
+
 def outputs_of(H: Matrix, states: Matrix) -> Matrix:
-    """H x for each row x of `states`. A NaN in a state that H does not measure is ignored."""
+    """H x for each row x of `states`, with one H or one for each. A NaN that a constant H leaves out is ignored."""
+    if H.ndim > 2:
+        return np.asarray(np.einsum("kmn,kn->km", H, states))
     is_measured = np.any(H, axis=0)
     outputs: Matrix = states[:, is_measured] @ H[:, is_measured].T
     return outputs
@@ -157,16 +163,27 @@ def real_time_wait(session: Session) -> float:
 
 
 def real_time_estimates(
-    session: Session, steps: Vector, times: Vector, estimate_steps: Vector, published_at: Vector, x: Matrix
+    session: Session,
+    steps: Vector,
+    times: Vector,
+    estimate_steps: Vector,
+    published_at: Vector,
+    x: Matrix,
+    F: Matrix | None = None,
 ) -> Matrix:
     """What a subscriber held at each of the sensor's steps: the newest estimate by then, predicted to that step.
 
-    The last three describe the estimates. The first of those must be the initial state, from before any step.
+    `estimate_steps`, `published_at` and `x` describe the estimates. The first of those must be the initial state, from
+    before any step. If F varies, `F` has the matrix of each of `steps`.
     """
     published = np.searchsorted(np.maximum.accumulate(published_at), times + real_time_wait(session), side="right")
     newest = np.minimum(published - 1, np.searchsorted(estimate_steps[1:], steps, side="right"))
     states: Matrix = x[newest]
-    _predict_in_place(states, np.array(session.F), (steps - estimate_steps[newest]).astype(np.int64))
+    ages = (steps - estimate_steps[newest]).astype(np.int64)
+    if F is None:
+        _predict_in_place(states, np.array(session.F), ages)
+    else:
+        _predict_step_by_step(states, F, steps, ages)
     return states
 
 
@@ -176,7 +193,22 @@ def _logged_real_time_estimates(log: SessionLog) -> Matrix:
     initial = session.x0 if log.is_whole else np.full(len(session.F), math.nan)  # Earlier estimates may be gone.
     states = np.vstack([initial, estimates.x - offset])
     steps, times = np.append(session.first_step - 1, estimates.step), np.append(-math.inf, estimates.time)
-    return np.asarray(real_time_estimates(session, samples.step, samples.time, steps, times, states) + offset)
+    F = log.matrix_at("F", samples.step) if session.varies("F") else None
+    return np.asarray(real_time_estimates(session, samples.step, samples.time, steps, times, states, F) + offset)
+
+
+def _predict_step_by_step(states: Matrix, F: Matrix, steps: Vector, ages: NDArray[np.int64]) -> None:
+    """Moves each row through the F of each of its last `ages` steps. It is NaN if one of those was not logged."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        for row in np.flatnonzero(ages).tolist():
+            first = row - ages[row] + 1
+            if first < 0 or steps[row] - steps[first] != row - first:
+                states[row] = math.nan
+                continue
+            if first < row and ages[row - 1] == ages[row] - 1:  # The row before began from the same estimate.
+                first, states[row] = row, states[row - 1]
+            for matrix in F[first : row + 1]:
+                states[row] = matrix @ states[row]
 
 
 def _predict_in_place(states: Matrix, F: Matrix, steps: NDArray[np.int64]) -> None:

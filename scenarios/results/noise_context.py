@@ -9,7 +9,7 @@ import numpy as np
 
 from common.logs.reading import SessionLog
 from common.settings.keys import Scenario
-from common.settings.models import build_model, target_model
+from common.settings.models import scenario_model
 from etvbf.arrays import Matrix, Vector
 from etvbf.errors import InputError
 from etvbf.filters import FILTERS, load_design
@@ -44,15 +44,15 @@ def noise_context(log: SessionLog, filter_keys: dict[str, Any] | None) -> NoiseC
 
 def _scenario_model(scenario: Scenario, log: SessionLog) -> Model:
     """A report never runs the code that a scenario names, so each such function gets a stand-in of the same size."""
-    if not scenario.stations:
-        return build_model(scenario.model)
     sizes = {own.session.station.name: len(own.session.H) for own in log.stations if own.session.station}
     size_of_kind = {station.kind: sizes[station.name] for station in scenario.stations if station.name in sizes}
 
-    def stand_in(key: str, name: str) -> Callable[[Vector], Vector]:
+    def stand_in(key: str, name: str) -> Callable[[Any], Any]:
+        if key in (first := {"F": log.session.F, "H": log.session.H, "B": np.zeros((len(log.session.F), 1))}):
+            return lambda k: first[key]
         return (lambda x: x) if key == "f" else (lambda x: np.zeros(size_of_kind.get(name, 1)))
 
-    return target_model(scenario, scenario.model.period, stand_in)
+    return scenario_model(scenario, stand_in)
 
 
 def _bank(model: Model, filter_keys: dict[str, Any], entries: int) -> Vector | None:

@@ -15,6 +15,7 @@ class SourceSample(Struct, frozen=True, gc=False):
     z: list[float] | None  # the measurement, or None if the step has none
     truth: Sequence[float] | None  # the true state, with NaN for what is not known
     accuracy: float | None = None  # the receiver's stated 68% error radius, in metres
+    matrices: Sequence[float] = ()  # the step's F and then its H, row after row; each only if it varies
 
 
 NOTHING = SourceSample(None, None)

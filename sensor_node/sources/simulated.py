@@ -1,6 +1,7 @@
 """The sources that simulate a vehicle: one that follows the scenario's model, as in the paper, and a city drive."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from common.settings.keys import PAPER_STEPS, Scenario
 from common.settings.models import build_model
 from common.settings.seeds import Stream, generator, seed_for
 from etvbf.arrays import Matrix
-from etvbf.errors import InputError
+from etvbf.errors import InputError, prefix_errors
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.functions import call_user_function, with_dt
 from etvbf.models.model import Model
@@ -28,6 +29,7 @@ class Block(NamedTuple):
 
     truth: Matrix
     z: Matrix
+    matrices: Matrix  # by step alone, as in `SourceSample`
 
 
 class OutlierDraws:
@@ -63,7 +65,6 @@ class Trajectories:
         noise = model.noise
         assert noise is not None
         x = np.tile(model.x0, (len(self._motion_rngs), 1))  # the latest state of each trial
-        F_transposed = model.F.T.copy()
         f = model.f and with_dt(model.f)
         Q_outliers = OutlierDraws(noise.Q_outliers, self._seed, self._trials, Stream.Q_OUTLIERS)
         R_outliers = OutlierDraws(noise.R_outliers, self._seed, self._trials, Stream.R_OUTLIERS)
@@ -78,8 +79,10 @@ class Trajectories:
             )
             # Each step's states start as its process noise, and the motion from the step before is added in place.
             truth = w.swapaxes(0, 1).copy()
+            stacks = _varying_stacks(model, range(first, first + len(k)))
+            transposes = stacks["F"].swapaxes(1, 2) if "F" in stacks else itertools.repeat(model.F.T.copy())
             with np.errstate(over="ignore", invalid="ignore"):
-                for state in truth:
+                for state, F_transposed in zip(truth, transposes, strict=False):
                     state += (
                         x.dot(F_transposed)
                         if f is None
@@ -89,7 +92,16 @@ class Trajectories:
             if not np.abs(truth).max() <= MAX_SIMULATED_STATE:
                 raise InputError(f"model.F: the simulated state blows up by step {k[-1, 0]:.0f}; lower `steps`")
             truth = truth.swapaxes(0, 1).copy()
-            yield Block(truth, truth @ model.H.T + v)
+            outputs = np.einsum("kmn,tkn->tkm", stacks["H"], truth) if "H" in stacks else truth @ model.H.T
+            matrices = np.hstack([np.empty((len(k), 0)), *(stack.reshape(len(k), -1) for stack in stacks.values())])
+            yield Block(truth, outputs + v, matrices)
+
+
+def _varying_stacks(model: Model, steps: range) -> dict[str, Matrix]:
+    """The F and then the H of each of these steps, by name. One that is constant is left out."""
+    varying = {each.name: each for each in model.varying}
+    with prefix_errors("model."):
+        return {name: np.array([varying[name].at(k) for k in steps]) for name in "FH" if name in varying}
 
 
 def _draw_gaussian(generators: list[np.random.Generator], count: int, covariance: Matrix) -> Matrix:
@@ -113,9 +125,9 @@ class ModelVehicle(Source):
         self.last_step = scenario.steps or PAPER_STEPS
         # Rows are converted one at a time. Converting a whole block at once would delay the process's other sensors.
         self._samples = (
-            SourceSample(z.tolist(), truth.tolist())
+            SourceSample(z.tolist(), truth.tolist(), None, matrices)
             for block in trajectory.blocks(self.last_step)
-            for z, truth in zip(block.z[0], block.truth[0], strict=True)
+            for z, truth, matrices in zip(block.z[0], block.truth[0], block.matrices.tolist(), strict=True)
         )
 
     def sample(self, step: int) -> SourceSample:

@@ -50,19 +50,19 @@ class SimulatedStation(Source):
         own_seed = station_scenario(scenario, index).seed
         self._noise_rng = generator(own_seed, trial, Stream.NOISE)
         self._outliers = OutlierDraws(model.noise.R_outliers, own_seed, [trial], Stream.R_OUTLIERS)
-        states = (state for block in trajectory.blocks(self.last_step) for state in block.truth[0])
+        blocks = trajectory.blocks(self.last_step)
+        states = (row for block in blocks for row in zip(block.truth[0], block.matrices.tolist(), strict=True))
         self._states = enumerate(states, start=1)
 
     def sample(self, step: int) -> SourceSample:
         reached = 0
         # A station that joins late still draws the noise of the earlier steps, so that each step's noise is the same.
         while reached < step:
-            reached, truth = next(self._states)
+            reached, (truth, matrices) = next(self._states)
             draw = self._noise_rng.standard_normal(self._station.size) * np.sqrt(self._outliers.factors(1)).item()
         z = (self._station.measure(truth) + math.sqrt(self._R_factor(float(step))) * self._R_cholesky @ draw).tolist()
-        return SourceSample(
-            [wrap_angle(v) if i in self._station.angles else v for i, v in enumerate(z)], truth.tolist()
-        )
+        z = [wrap_angle(v) if i in self._station.angles else v for i, v in enumerate(z)]
+        return SourceSample(z, truth.tolist(), None, matrices)
 
 
 @functools.lru_cache(maxsize=1)  # Every station of a simulation, in every trial, reads the same file.

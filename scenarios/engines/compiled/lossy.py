@@ -68,7 +68,7 @@ class LossyLinkLoop:
         self._layouts = pack(StepMemory(np.zeros(m))).dtype, pack(LossTotals()).dtype
         self._outages = [np.reshape(way.outages, (-1, 2)).astype(float) for way in (self._up, self._down)]
         self._no_rows = (
-            SampleRows.of(np.empty((0, 3 + m + n)), m),
+            SampleRows.of(np.empty((0, 3 + m + n)), m, n),
             EstimateRows.of(np.empty((0, 5 + n + n * n + m * m)), n, m),
         )
         # The greeting may measure another lookahead in each trial, as rounding has it, but seldom does.

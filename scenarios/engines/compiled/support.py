@@ -9,6 +9,7 @@ from common.settings.checks import unsupported_keys
 from common.settings.description import RunDescription
 from common.settings.keys import LinkSettings, Scenario
 from common.settings.link import impairments, is_perfect
+from common.settings.models import varying_names
 from common.wire.messages import GRACE
 from etvbf.checking import keys_of
 from etvbf.filters.settings import FilterSettings
@@ -45,6 +46,8 @@ SUPPORTED_KEYS: Keys = PERFECT_LINK_KEYS | {
 
 def applies_to(scenario: Scenario) -> bool:
     """True if this engine gives the same results for the scenario as the simulation in virtual time."""
+    if varying_names(scenario.model):  # It knows the keys model.F and model.H, but only as constant matrices.
+        return False
     return not unsupported_keys(_plain(scenario), SUPPORTED_KEYS) and _has_steady_feedback(scenario)
 
 

@@ -64,7 +64,7 @@ def _measurement_noise(log: SessionLog, axis: TimeAxis, true_model: Model | None
 def _measured_covariances(log: SessionLog) -> tuple[Matrix, Matrix]:
     """Returns steps, and for those that `downsample` keeps, the mean square error of the samples around each."""
     samples, m = log.samples, len(log.session.H)
-    errors = samples.z - outputs_of(np.array(log.session.H), samples.truth)
+    errors = samples.z - outputs_of(log.matrix_at("H", samples.step), samples.truth)
     is_known = np.isfinite(errors).all(axis=1)
     if is_known.sum() < AVERAGED_SAMPLES:
         return np.empty(0), np.empty((0, m, m))
