@@ -1,6 +1,7 @@
 """`RunningFilter`: one instance of a filter, compiled for its model. The estimator and the library both use it."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import struct
@@ -67,20 +68,23 @@ class RunningFilter:
         self.user_functions = UserFunctions(model, self.step_model) if has_user_functions(model) else None
         self.kernels = make_step_kernels(self.design, model)
         self._allows_uneven_steps: bool | None = None
-
-        # The attributes below `state` are views of its memory, so they change with every step.
-        self.state = pack(state)
-        self.x = self.state["x"]
-        self.numbers = _as_floats(self.state)
-        self.estimate = self.numbers[: n + n * n + m * m + 1]  # the fields of `Estimate`: x, P, R and the iterations
-        self.weights = self.state["weights"] if "weights" in (self.state.dtype.names or ()) else np.empty(0)
-        self._state_bytes = self.numbers.data.cast("B")
+        self._take_state(pack(state))
 
         self._m = m
         self._pack_evidence = struct.Struct(f"{2 + m + m * m}d").pack  # takes kind, loss, *value and *spread
         self._zero_spread = (0.0,) * (m * m)
         self.blank = self._pack_evidence(BLANK, 0.0, *(0.0,) * m, *self._zero_spread)
         self.all_blank = self.blank * self.sensors  # a step that is blank for every sensor
+
+    def _take_state(self, state: Packed) -> None:
+        """The attributes below `state` are views of its memory, so they change with every step."""
+        n, m = self.model.size
+        self.state = state
+        self.x = state["x"]
+        self.numbers = _as_floats(state)
+        self.estimate = self.numbers[: n + n * n + m * m + 1]  # the fields of `Estimate`: x, P, R and the iterations
+        self.weights = state["weights"] if "weights" in (state.dtype.names or ()) else np.empty(0)
+        self._state_bytes = self.numbers.data.cast("B")
 
     def _adapt_design(self, needs_prediction: bool) -> Design:
         """Checks that the filter can run on the model, and returns a Design whose step takes the motion."""
@@ -210,7 +214,7 @@ class RunningFilter:
         """
         if (x0_rows == self.model.x0).all():
             states = np.tile(self.numbers, (len(x0_rows), 1))
-        elif len(x0_rows) == 1 or self._copies_of_x0 is None:
+        elif self._copies_of_x0 is None:
             states = np.array([self._start_from(x0) for x0 in x0_rows])
         else:
             state_indices, x0_indices = self._copies_of_x0
@@ -224,12 +228,35 @@ class RunningFilter:
 
         They are found by starting the filter from another x0. None if the state depends on x0 in any other way.
         """
-        x0 = self.model.x0
-        other_x0 = x0 + np.sqrt(np.arange(len(x0)) + 0.3)  # Each entry moves by a different, irregular amount.
+        x0, other_x0 = self.model.x0, self._other_x0()
         other_state = self._start_from(other_x0)
         state_indices, x0_indices = np.nonzero((other_state[:, None] == other_x0) & (self.numbers[:, None] == x0))
         explains_all_changes = len(state_indices) == np.sum(other_state != self.numbers)
         return (state_indices, x0_indices) if explains_all_changes else None
+
+    @functools.cached_property
+    def is_tuned_by_x0(self) -> bool:
+        """True if the filter's constants depend on x0, so that another x0 needs another filter."""
+        own, other = (
+            pack(self._given_design.start(model, self.settings, **self.settings.options)[0]).tobytes()
+            for model in (self.model, dataclasses.replace(self.model, x0=self._other_x0()))
+        )
+        return own != other
+
+    def copy_from(self, x0: Vector) -> "RunningFilter":
+        """Returns a filter like this unused one, which starts from x0. That is much quicker than making one."""
+        model = copy.copy(self.model)
+        vars(model)["x0"] = x0  # The dataclass is frozen, and `replace` would check all its matrices again.
+        if not model.is_linear or self.is_tuned_by_x0:
+            return RunningFilter(model, self.settings, design=self.design)
+        other = copy.copy(self)
+        other.model, other.step_model = model, self.step_model.copy()
+        other._take_state(self.initial_states(x0[None])[0, ...])
+        return other
+
+    def _other_x0(self) -> Vector:
+        """Each entry is moved by a different, irregular amount."""
+        return np.asarray(self.model.x0 + np.sqrt(np.arange(len(self.model.x0)) + 0.3))
 
     def _start_from(self, x0: Vector) -> Vector:
         model = dataclasses.replace(self.model, x0=x0)

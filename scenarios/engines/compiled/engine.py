@@ -46,6 +46,8 @@ class CompiledScenario:
 
     def run(self, draws: Draws, keeps_covariances: bool = False) -> BatchResult:
         arrays = ScoringArrays.for_truth(draws.truth, keeps_covariances)
+        if self._setup.filter.is_tuned_by_x0:  # The loops give all trials the same constants.
+            return BatchResult(arrays, np.zeros(len(draws.trials), bool), {})
         return BatchResult(arrays, *self._loop.run(draws, arrays))
 
     def tally(self, draws: Draws, by_step: bool) -> Statistics:
