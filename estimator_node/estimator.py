@@ -253,4 +253,6 @@ class Estimator:
         handler.reader.delivery.unheard.clear()
 
     def _schedule(self, handler: SessionHandler) -> None:
-        self._timers.set_if_earlier(handler, min(handler.reader.deadline, handler.target.deadline, handler.expiry))
+        due, target_due, expiry = handler.reader.deadline, handler.target.deadline, handler.expiry
+        due = target_due if target_due < due else due  # quicker than `min`
+        self._timers.set_if_earlier(handler, expiry if expiry < due else due)

@@ -4,6 +4,7 @@ A name is a built-in name, `module:NAME` or `FILE.py:NAME`. Loading runs the nam
 over the network.
 """
 
+import functools
 import hashlib
 import importlib
 import inspect
@@ -92,6 +93,7 @@ def _run_file(path: Path) -> ModuleType:
         return sys.modules[name]
 
 
+@functools.lru_cache(maxsize=256)
 def options_of(function: Callable[..., Any], skipped: int = 0) -> dict[str, inspect.Parameter]:
     """Returns the parameters that a user may set: all but the first `skipped`, which the library passes itself."""
     return dict(list(inspect.signature(function).parameters.items())[skipped:])

@@ -51,7 +51,7 @@ class SampleRows(NamedTuple):
         return cls(rows[:, 0], rows[:, 1], rows[:, 2], *np.split(rows[:, 3:], [m, m + n], axis=1))
 
     def decided(self, *decisions: str) -> np.ndarray[Any, np.dtype[np.bool]]:
-        return np.isin(self.decision, [DECISIONS[decision] for decision in decisions])
+        return np.asarray(functools.reduce(np.logical_or, (self.decision == DECISIONS[name] for name in decisions)))
 
 
 class EstimateRows(NamedTuple):

@@ -87,6 +87,8 @@ class Baseline:
         self._is_compact = session.compact is not None
         self._extra_bytes_up_to = (compact if self._is_compact else traffic).extra_bytes_up_to
         self._smallest_size = self._size_of([_ANY_FLOAT] * len(session.H))
+        self._earlier_counter_bytes = self._counter_bytes(0)
+        self._handshakes: dict[bool, tuple[Traffic, Traffic]] = {}
 
     def extra_bytes_in(self, measurement: messages.Measurement) -> int:
         if not (measurement.z and (measurement.accuracy or self._is_compact)):
@@ -95,7 +97,7 @@ class Baseline:
 
     def after(self, samples: int, says_bye: bool = True, extra: float = 0.0) -> tuple[Traffic, Traffic]:
         """Returns the uplink and downlink traffic of a session that sends this number of samples."""
-        up, down = self._handshakes[says_bye]
+        up, down = self._handshake(says_bye)
         more_up, more_down = self.transport.unanswered(samples, self._payload(samples, extra))
         return up.plus(more_up), down.plus(more_down)
 
@@ -133,18 +135,19 @@ class Baseline:
         baseline = self.after(samples, totals.ended_with_bye, extra)
         return TrafficReport(up, down, *baseline, compared, *counts, totals.late)
 
-    @functools.cached_property
-    def _handshakes(self) -> list[tuple[Traffic, Traffic]]:
-        """The traffic of the greeting alone, and of the greeting and the goodbye."""
-        session, transport, revision = self.session, self.transport, self.revision
-        return [handshake_meter(session, transport, says_bye=b, revision=revision).modelled() for b in (False, True)]
+    def _handshake(self, says_bye: bool) -> tuple[Traffic, Traffic]:
+        """The traffic of the greeting, and of the goodbye if there is one."""
+        if says_bye not in self._handshakes:
+            meter = handshake_meter(self.session, self.transport, says_bye=says_bye, revision=self.revision)
+            self._handshakes[says_bye] = meter.modelled()
+        return self._handshakes[says_bye]
 
     def _size_of(self, z: list[float], missed: int = 0, accuracy: int = 0) -> int:
         measurement = messages.Measurement(step=1, sequence=1, z=z, missed=missed, accuracy=accuracy)
         return len(encode(measurement, self._is_compact))
 
     def _payload(self, samples: int, extra: float) -> int:
-        counters = self._counter_bytes(samples) - self._counter_bytes(0)
+        counters = self._counter_bytes(samples) - self._earlier_counter_bytes
         return samples * self._smallest_size + round(samples * extra) + counters
 
     def _counter_bytes(self, samples: int) -> int:

@@ -291,7 +291,7 @@ def accuracy_of(code: int) -> float | None:
 
 
 _KINDS = {kind.__struct_config__.tag: kind for kind in Message.__subclasses__()}
-_pack = msgpack.Packer().pack  # It never releases the GIL, so threads may share it.
+_pack = msgspec.msgpack.Encoder(enc_hook=float).encode  # The hook takes NumPy's floats.
 _SESSION_DEFAULTS = {field.name: field.default for field in msgspec.structs.fields(Session)}
 _LAYOUTS = {kind: (tag, kind.__struct_defaults__[::-1]) for tag, kind in _KINDS.items()}
 _read_quickly = msgspec.msgpack.Decoder(functools.reduce(operator.or_, set(_KINDS.values()) - {Hello})).decode
@@ -310,8 +310,7 @@ def encode(message: Message, is_compact: bool = False) -> bytes:
         given = zip(Session.__struct_fields__, msgspec.structs.astuple(message.session), strict=True)
         keys = {key: _shortened(value) for key, value in given if value != _SESSION_DEFAULTS[key]}
         fields[2] = _mark_required(_hide_reference(keys) if "reference" in keys else keys)
-    payload: bytes = _pack(fields)
-    return payload
+    return _pack(fields)
 
 
 def _hide_reference(keys: dict[str, Any]) -> dict[str, Any]:

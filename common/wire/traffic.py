@@ -1,5 +1,6 @@
 """Counts bytes at three levels: the messages alone, all that TCP or UDP carried, and that plus the packet headers."""
 
+import functools
 import operator
 from typing import Any, NamedTuple, Protocol
 
@@ -147,6 +148,7 @@ def extra_bytes(number: Any) -> Any:
     return extra
 
 
+@functools.lru_cache(maxsize=1024)
 def extra_bytes_up_to(last: int) -> int:
     """The sum of `extra_bytes` over 1, 2, …, last."""
     return sum([wider * (last - below) for below, wider in _INTEGER_WIDTHS if last > below])

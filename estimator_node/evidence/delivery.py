@@ -154,7 +154,7 @@ class DeliveryHistory:
         return BurstPredictor(chain, silence_probability(newest.step - oldest.step, newest.sequence - oldest.sequence))
 
     def _note_if_unheard(self, before: ReceivedMessage, after: ReceivedMessage) -> None:
-        if unheard_steps(before.gap_before(after)) > 0:
+        if after.step > before.step + 1 and unheard_steps(before.gap_before(after)) > 0:
             self.unheard.append(StepRange(before.step + 1, after.step - 1))
 
     def _served_between(self, before: ReceivedMessage, after: ReceivedMessage) -> ServedCounts:

@@ -68,9 +68,8 @@ class EvidenceReader:
 
     def can_reach(self, step: int) -> bool:
         """False for a step so far ahead that no honest sensor can have reached it."""
-        return step <= self.last_step and step - FARTHEST_AHEAD <= min(
-            self.last_closed_step, self._target.last_published_step
-        )
+        known = step - FARTHEST_AHEAD
+        return step <= self.last_step and known <= self.last_closed_step and known <= self._target.last_published_step
 
     # What the sensor says.
 

@@ -14,10 +14,7 @@ def share_lost(messages: int, losses: int) -> float:
 
 
 class SequenceWindow:
-    """`loss_rate` is the share of recent messages that were lost, or arrived after their step had closed."""
-
     def __init__(self, sent_before: int) -> None:
-        self.loss_rate = 0.0
         self._sent_before = self._highest = sent_before
         self._received = 0
         self._arrived_bits = 0  # Bit i is set if the number `highest − i` has arrived.
@@ -26,6 +23,12 @@ class SequenceWindow:
     @property
     def lost(self) -> int:
         return self._highest - self._sent_before - self._received
+
+    @property
+    def loss_rate(self) -> float:
+        """The share of recent messages that were lost, or arrived after their step had closed."""
+        recent = min(self._highest - self._sent_before, LOSS_WINDOW)
+        return share_lost(recent, recent - self._timely_bits.bit_count())
 
     def loss_chain(self, expects_loss: bool) -> LossChain | None:
         """The probabilities of loss after a loss and after a delivery. None if the losses seem independent."""
@@ -43,26 +46,17 @@ class SequenceWindow:
             raise PeerError("duplicate", "a message for the second time")
 
     def add(self, sequence: int, is_late: bool) -> None:
-        self._shift_to(sequence)
+        self.note_sent(sequence)
         bit = 1 << (self._highest - sequence)
         self._arrived_bits |= bit
         if not is_late:
             self._timely_bits |= bit & _LOSS_MASK
         self._received += 1
-        self._update_loss_rate()
 
     def note_sent(self, sequence: int) -> None:
         """Notes that the sensor has sent all numbers up to this one."""
-        self._shift_to(sequence)
-        self._update_loss_rate()
-
-    def _shift_to(self, sequence: int) -> None:
         if sequence > self._highest:
             shift = min(sequence - self._highest, DUPLICATE_WINDOW)
             self._arrived_bits = (self._arrived_bits << shift) & _DUPLICATE_MASK
             self._timely_bits = (self._timely_bits << shift) & _LOSS_MASK
             self._highest = sequence
-
-    def _update_loss_rate(self) -> None:
-        recent = min(self._highest - self._sent_before, LOSS_WINDOW)
-        self.loss_rate = share_lost(recent, recent - self._timely_bits.bit_count())

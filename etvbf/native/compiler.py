@@ -59,7 +59,9 @@ def compile_kernel(function: Callable[..., Any], *examples: Any, purpose: str) -
 
 def _argument_type(example: Any) -> Any:
     if not (isinstance(example, np.ndarray) and example.dtype.names):
-        return numba.typeof(example)
+        if (description := _describe(example)) not in _known_types:
+            _known_types[description] = numba.typeof(example)
+        return _known_types[description]
     if example.ndim:
         # An array of records is typed as having one item, so that the same code serves any length.
         # In the kernel its `len` is therefore 1, and the true length must come from elsewhere.
@@ -67,6 +69,14 @@ def _argument_type(example: Any) -> Any:
     return _cached_type_of(example.dtype)
 
 
+def _describe(example: Any) -> Any:
+    """All that decides the Numba type of a number, an array or a tuple of those. Numba is slow to find the type."""
+    if isinstance(example, tuple):
+        return type(example), *map(_describe, example)
+    return (example.dtype, example.ndim, example.flags.num) if isinstance(example, np.ndarray) else type(example)
+
+
+_known_types: dict[Any, Any] = {}
 _cached_type_of = functools.cache(numba_type_of)
 
 

@@ -43,7 +43,9 @@ class RunningTrigger:
             needed = "a stochastic or threshold trigger, or another with a Y"
             raise InputError(f"trigger.rate: needs {needed}, but trigger.kind is {self.name}")
         self._period = period
-        # The built-in triggers need only plain lists, which are quicker.
+        rows = [] if self.Y is None else self.Y.tolist()
+        self._entries_of_Y = [(i, j, y) for i, row in enumerate(rows) for j, y in enumerate(row) if y]
+        # The built-in triggers need only plain lists, which are quicker, and the surprise without the error.
         is_built_in = type(self.trigger).__module__.startswith(f"{__package__}.")
         self._adapted = self.trigger if is_built_in else _ValuesAdapter(self.trigger)
         self._last_z: Sequence[float] | None = None
@@ -78,12 +80,12 @@ class RunningTrigger:
         sample = Sample(step, time, z, self._last_z, waited, elapsed, zeta)
         if self.Y is not None:
             assert reference is not None
-            sample.error = error = np.array([*map(operator.sub, z, reference)])
-            sample.surprise = float(error.dot(self.Y).dot(error))
-            if level:
-                scale = scale_at(level)
-                error *= math.sqrt(scale)
-                sample.surprise *= scale
+            error, scale = [*map(operator.sub, z, reference)], scale_at(level) if level else 1.0
+            for i, j, weight in self._entries_of_Y:  # For so few numbers, this is quicker than NumPy.
+                sample.surprise += error[i] * weight * error[j]
+            sample.surprise *= scale
+            if self._adapted is not self.trigger:
+                sample.error = np.multiply(error, math.sqrt(scale))
         try:
             return bool(self._adapted.fires(sample))
         except Exception as failure:

@@ -4,7 +4,7 @@ import bisect
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,8 @@ class DrawBlock(NamedTuple):
     for_copy: Vector  # uniform
     for_jitter: Matrix  # Gaussian, with a column for the message and one for its copy
 
-    def by_message(self) -> Iterator[tuple[bool, float, list[float]]]:
-        return zip(self.is_lost, self.for_copy.tolist(), self.for_jitter.tolist(), strict=True)
+    def by_message(self) -> Iterator[tuple[Any, ...]]:
+        return zip(self.is_lost, self.for_copy.tolist(), *self.for_jitter.T.tolist(), strict=True)
 
 
 def draw_blocks(impairment: Impairment, seed: int, trial: int, is_up: bool) -> Iterator[DrawBlock]:
@@ -65,10 +65,13 @@ def draw_blocks(impairment: Impairment, seed: int, trial: int, is_up: bool) -> I
     after_loss, after_delivery = loss_probabilities(probability, impairment.burst)
     while True:
         for_loss, for_copy = rng.random((64, 2)).T
-        losses = []
-        for number in for_loss.tolist():
-            losses.append(is_lost := number < probability)
-            probability = after_loss if is_lost else after_delivery
+        if after_loss == after_delivery:
+            losses = (for_loss < probability).tolist()
+        else:
+            losses = []
+            for number in for_loss.tolist():
+                losses.append(is_lost := number < probability)
+                probability = after_loss if is_lost else after_delivery
         yield DrawBlock(losses, for_copy, rng.standard_normal((64, 2)))
 
 
@@ -144,7 +147,7 @@ class Direction:
 
     def _draw_delays(self, delay: float, jitter: float, is_lost: bool) -> list[float]:
         """Adds what is random in `loss`, `jitter` and `duplicate`."""
-        is_lost_by_chance, copy_draw, (jitter_draw, second_jitter_draw) = next(self._draws)
+        is_lost_by_chance, copy_draw, jitter_draw, second_jitter_draw = next(self._draws)
         if is_lost or is_lost_by_chance:
             return []
         first = delay + jitter * jitter_draw

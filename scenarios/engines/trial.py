@@ -1,13 +1,18 @@
 """Sets up one trial of a scenario: the source, the session and the link of each of its sensors."""
 
+import dataclasses
 from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
 from common.settings.keys import Scenario
 from common.settings.stations import station_scenario
 from common.wire.messages import Session
 from etvbf.errors import InputError
+from etvbf.filters.running import RunningFilter
+from etvbf.models.model import Model
+from etvbf.models.noise import TrueNoise
 from scenarios.engines.link import Link
 from sensor_node.session import describe, sensor_name
 from sensor_node.sources import open_source
@@ -15,6 +20,23 @@ from sensor_node.sources.base import Source
 
 SESSION_ID = 2**31  # It takes as many bytes on the wire as a live sensor's.
 MAX_STEPS = 10_000_000  # over all vehicles
+MOST_UNUSED_FILTERS = 64
+
+_unused_filters: dict[bytes, RunningFilter] = {}
+
+
+def new_filter(scenario: Scenario, model: Model, noise: TrueNoise | None) -> RunningFilter:
+    """The models of a scenario's trials differ only in x0, so each trial gets a copy of one filter."""
+    # A track's F depends on its file, and a session that resumes has another P0.
+    key = msgspec.msgpack.encode(scenario) + model.F.tobytes() + model.P0.tobytes()
+    if (unused := _unused_filters.get(key)) is None:
+        unused = RunningFilter(dataclasses.replace(model, noise=noise), scenario.filter)
+        if model.stations:
+            return unused
+        if len(_unused_filters) >= MOST_UNUSED_FILTERS:
+            _unused_filters.clear()
+        _unused_filters[key] = unused
+    return unused.copy_from(model.x0)
 
 
 class SensorSetup(NamedTuple):

@@ -1,7 +1,6 @@
 """Runs the real sensor and estimator objects in virtual time, joined by the channel."""
 
 import contextlib
-import dataclasses
 import functools
 import heapq
 import math
@@ -26,7 +25,7 @@ from etvbf.filters.running import RunningFilter
 from etvbf.models.model import Model
 from scenarios.engines.channel import Channel
 from scenarios.engines.memory import MemoryRecorder
-from scenarios.engines.trial import SensorSetup, Trial
+from scenarios.engines.trial import SensorSetup, Trial, new_filter
 from scenarios.results.link_log import LinkLog
 from scenarios.results.scoring import fleet_statistics, score
 from scenarios.results.statistics import Statistics
@@ -108,7 +107,7 @@ class VirtualRun:
         scenario, noise = self._trial.scenario, self._trial.source.model.noise
 
         def make_filter(model: Model) -> RunningFilter:
-            return RunningFilter(dataclasses.replace(model, noise=noise), scenario.filter)
+            return new_filter(scenario, model, noise)
 
         stations = StationTargets(scenario, make_filter) if scenario.stations else None
         sensors = len(self._trial.sensors)
@@ -136,7 +135,8 @@ class VirtualRun:
             while timers and timers[0][0] != timers[0][2].due:
                 heapq.heappop(timers)
             sensor_due = timers[0][0] if timers else math.inf
-            due = min(channel.deadline, sensor_due, self._estimator_due)
+            due = sensor_due if sensor_due < channel.deadline else channel.deadline  # quicker than `min`
+            due = self._estimator_due if self._estimator_due < due else due
             if due >= until:
                 break
             now = due if due > now else now
@@ -207,7 +207,7 @@ class VirtualRun:
                     connection.sensor_meter.up.count(len(payload))
                     self.channel.send(node.link, True, payload, connection, now)
             sensor.outbox.clear()
-        if sensor.state in (PAUSED, DONE):
+        if (state := sensor.state) is PAUSED or state is DONE:
             self._hang_up(node)
         due = sensor.deadline
         if due != node.due:

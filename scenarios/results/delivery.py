@@ -38,13 +38,15 @@ def missing_samples(log: SessionLog) -> Vector:
     steps = log.samples.step[~log.samples.decided("no-fix")]
     served = [(closed.baseline.session.first_step, closed.end.last_step) for closed in log.closed_sessions]
     is_known = _is_within(steps, np.array(served)) & ~_is_within(steps, log.unheard)
-    return np.setdiff1d(steps[~is_known], log.backfill[:, 0])
+    return np.setdiff1d(steps[~is_known], log.backfill[:, 0]) if len(log.backfill) else steps[~is_known]
 
 
 def rejected_steps(log: SessionLog) -> Vector:
     """The steps whose measurement arrived only after the estimator had ended the session."""
+    if not len(log.rejected):
+        return log.rejected
     received = np.append(log.estimates.step[log.estimates.evidence == MEASUREMENT], log.late[:, 0])
-    return np.setdiff1d(log.rejected, received) if len(log.rejected) else log.rejected
+    return np.setdiff1d(log.rejected, received)
 
 
 def _is_within(steps: Vector, ranges: Matrix) -> NDArray[np.bool]:

@@ -31,8 +31,9 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
     can_check_coverage = subject.is_on_map and not stats.get("smoothed")
     stats |= position_statistics(squared_distances, estimates.accuracy[estimate_rows], can_check_coverage)
     stats |= _unspoiled_statistics(squared_distances[~is_spoiled[sample_rows]])
-    stats["accuracy.histogram"] = histogram_of(estimates.accuracy)  # This includes the steps that have no sample.
-    squared_errors = np.square(errors).mean(axis=1)
+    if len(estimate_rows) < len(estimates.step):  # The stated accuracy also counts at the steps that have no sample.
+        stats["accuracy.histogram"] = histogram_of(estimates.accuracy)
+    squared_errors = _squared_norms(errors) / errors.shape[1]
     stats |= sum_and_count("rmse", squared_errors) | state_statistics(errors)
     stats |= sum_and_count(
         "raw_rmse", raw_squared_errors(subject, sensors_H, samples.z - outputs_of(sensors_H, samples.truth))
@@ -53,7 +54,7 @@ def error_statistics(log: SessionLog, by_step: bool = False) -> Statistics:
 
     if len(sample_rows):
         errors_now = _logged_real_time_estimates(log) - truth
-        stats |= sum_and_count("rmse_now", np.square(errors_now).mean(axis=1))
+        stats |= sum_and_count("rmse_now", _squared_norms(errors_now) / errors_now.shape[1])
         stats |= sum_and_count("position_rmse_now", _squared_norms(scored_outputs(log, samples.step, errors_now)))
         if log.is_whole:
             stats["unpublished"] = len(samples.step) - len(sample_rows)
@@ -107,13 +108,13 @@ def outputs_of(H: Matrix, states: Matrix) -> Matrix:
     """H x for each row x of `states`, with one H or one for each. A NaN that a constant H leaves out is ignored."""
     if H.ndim > 2:
         return np.asarray(np.einsum("kmn,kn->km", H, states))
-    is_measured = np.any(H, axis=0)
+    is_measured = H.any(axis=0)
     outputs: Matrix = states[:, is_measured] @ H[:, is_measured].T
     return outputs
 
 
 def _squared_norms(rows: Matrix) -> Vector:
-    return np.asarray(np.square(rows).sum(axis=1))
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
 
 
 def _nees(errors: Matrix, covariances: Matrix) -> Vector:

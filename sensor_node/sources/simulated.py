@@ -1,13 +1,15 @@
 """The sources that simulate a vehicle: one that follows the scenario's model, as in the paper, and a city drive."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
-from common.settings.keys import PAPER_STEPS, Scenario
+from common.settings.keys import PAPER_STEPS, ModelSettings, Scenario
 from common.settings.models import build_model
 from common.settings.seeds import Stream, generator, seed_for
 from etvbf.arrays import Matrix
@@ -20,6 +22,7 @@ from sensor_node.sources.base import Source, SourceSample
 from sensor_node.sources.city import DRIFT_METRES, city_drive
 
 BLOCK_STEPS = 256
+LIST_STEPS = 16  # converted to lists at once; a whole block would delay the process's other sensors
 # The margin keeps measurements and predictions within a message's limit too.
 MAX_SIMULATED_STATE = MAX_MAGNITUDE / 1000
 
@@ -110,24 +113,32 @@ def _draw_gaussian(generators: list[np.random.Generator], count: int, covariance
     # Unlike the Cholesky factor, it also exists for a singular covariance.
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T
-    draws: Matrix = np.stack([rng.standard_normal((count, len(root))) for rng in generators]) @ root
+    draws: Matrix = np.array([rng.standard_normal((count, len(root))) for rng in generators]) @ root
     return draws
+
+
+@functools.lru_cache(maxsize=16)
+def _shared_model(encoded: bytes) -> Model:
+    """All trials and vehicles of a scenario have one model. Its settings are not hashable, so they come encoded."""
+    return build_model(msgspec.msgpack.decode(encoded, type=ModelSettings))
 
 
 class ModelVehicle(Source):
     """A vehicle that moves and is measured exactly as the scenario's model says."""
 
     def __init__(self, scenario: Scenario, trial: int) -> None:
-        model = build_model(scenario.model)
+        model = _shared_model(msgspec.msgpack.encode(scenario.model))
         trajectory = Trajectories(model, scenario.seed, [trial])
         self.model = dataclasses.replace(model, x0=trajectory.first_guesses[0])
         self.period = scenario.model.period
         self.last_step = scenario.steps or PAPER_STEPS
-        # Rows are converted one at a time. Converting a whole block at once would delay the process's other sensors.
         self._samples = (
-            SourceSample(z.tolist(), truth.tolist(), None, matrices)
+            SourceSample(z, truth, None, matrices)
             for block in trajectory.blocks(self.last_step)
-            for z, truth, matrices in zip(block.z[0], block.truth[0], block.matrices.tolist(), strict=True)
+            for part in (slice(k, k + LIST_STEPS) for k in range(0, len(block.matrices), LIST_STEPS))
+            for z, truth, matrices in zip(
+                block.z[0, part].tolist(), block.truth[0, part].tolist(), block.matrices[part].tolist(), strict=True
+            )
         )
 
     def sample(self, step: int) -> SourceSample:

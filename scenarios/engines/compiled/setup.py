@@ -47,5 +47,5 @@ class Setup:
         steps, seed = self.steps, self.scenario.seed
         trajectories = Trajectories(self._true_model, seed, trials)
         (block,) = trajectories.blocks(steps, steps)
-        zeta = np.stack([generator(seed, trial, Stream.TRIGGER).random(steps) for trial in trials])
+        zeta = np.array([generator(seed, trial, Stream.TRIGGER).random(steps) for trial in trials])
         return Draws(trials, trajectories.first_guesses, block.truth, block.z, zeta)
