@@ -8,8 +8,9 @@ is right, and a test checks that every trial gives the same estimates, losses an
     setup.py        what both loops start from: the random numbers, the filter and the trigger
     scores.py       what both loops record about a step
     perfect.py      the loop for a perfect link
-    lossy.py        a trial with loss or a constant delay: its greeting (greeting.py), its steps (lossy_loop.py and
-                    reader.py), its goodbye and its bytes
+    lossy.py        a trial with loss or a constant delay, from its greeting to its bytes
+    greeting.py     that trial's greeting and goodbye, in Python
+    lossy_loop.py   its steps, compiled; reader.py is the estimator's part of them, and lossy_steps.py calls them
 """
 
 from scenarios.engines.compiled.engine import compile_scenario, tally_trials
