@@ -121,7 +121,7 @@ LINK_VALUES = {
 # another byte on the wire. A key has none if the tests above cover it, because it changes what must be compiled.
 VALUES = {
     **{f"{way}.{key}": values for way in ("link", "link.up", "link.down") for key, values in LINK_VALUES.items()},
-    **dict.fromkeys(["format", "model.F", "model.H", "filter.q_bank", "filter.options"], ()),
+    **dict.fromkeys(["format", "model.F", "model.A", "model.H", "filter.q_bank", "filter.options"], ()),
     "seed": range(1000),
     "steps": [1, 2, 3, 20, 20, 60, 60, 127, 128, 300],
     "link.transport": ["udp"],
@@ -135,6 +135,9 @@ VALUES = {
     "model.swing_steps": [20],
     "model.Q_changes": [[[5, 9]]],
     "model.R_changes": [[[8, 0.1]]],
+    "model.Q_outliers": [[0.1, 25]],
+    "model.R_outliers": [[0.1, 100]],
+    "model.state_names": [["a", "b", "c", "d"]],
     "model.shared_error": [0],
     "filter.name": ["clset-kf", "clset-kf", OWN_FILTER],
     "filter.r": [20],
@@ -163,6 +166,7 @@ VALUES = {
 
 def random_scenario(seed, values):
     """Draws keys from the engine's declaration, until they make a scenario that it can run."""
+    assert not set(compiled.SUPPORTED_KEYS) - set(values), "give each key of the declaration its values to try"
     rng = random.Random(seed)
     while True:
         overrides = [
