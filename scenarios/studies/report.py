@@ -79,6 +79,7 @@ def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict
         if log.sensor_totals:
             dropped.update(log.sensor_totals["dropped"])
     first = run.sessions[0]
+    was_impaired = bool(links or total.get("lost") or total.get("late"))  # A relay need not leave a log.
     sensor = next((log.sensor_totals for log in logs if log.sensor_totals), {})
     counters = {closed.totals.counted_by for log in logs for closed in log.closed_sessions}
     is_simulated = run.estimator.get("address") == VIRTUAL_ADDRESS
@@ -93,7 +94,7 @@ def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict
         "uplink_at_sensor": sum(log.sensor_totals["uplink"]["wire_bytes"] for log in logs if log.sensor_totals) or None,
         "write_failures": run.write_failures,
         "skipped": sensor.get("skipped", {}),
-        "notes": sensor.get("notes", []) + (link_notes(run.scenario, bool(links)) if run.scenario else []),
+        "notes": sensor.get("notes", []) + (link_notes(run.scenario, was_impaired) if run.scenario else []),
         "dropped": dict(dropped),
         "unfinished": sum(not log.closed_sessions[-1].totals.ended_with_bye for log in logs if log.closed_sessions),
         "filter": _filter_that_ran(run),

@@ -284,3 +284,11 @@ def works_with_table():
 def test_the_manuals_table_of_what_works_with_what_follows_the_rules():
     table = works_with_table()
     assert table in (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8"), table
+
+
+def test_a_report_notes_a_lossy_link_that_no_relay_applied(tmp_path):
+    output_in_process("simulate", *sets("steps=20"), "--out", tmp_path)
+    (tmp_path / "link.jsonl").unlink()
+    (tmp_path / "scenario.toml").write_text(to_toml(scenario("steps=20", "link.loss=0.5")), encoding="utf-8")
+    (note,) = summary("report", tmp_path)["notes"]
+    assert note.startswith("No relay left a log here. link.loss")
