@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ from etvbf.tracks.grid import StepGrid
 from etvbf.tracks.lines import read_text, split_lines
 from etvbf.tracks.order import correct_times, path_length, sort_by_time
 from etvbf.tracks.period import find_period
-from etvbf.tracks.settings import TrackSettings
+from etvbf.tracks.settings import TrackSettings, WatchedSettings
 from etvbf.tracks.unpack import read_file_chunks
 
 
@@ -151,7 +151,10 @@ def _new_context(settings: TrackSettings) -> ReadContext:
 
 def _load_fixes(context: ReadContext) -> tuple[FixArray, Origin | None, float | None]:
     """Return the sorted fixes, in metres and seconds from the first, and that first fix's place and Unix time."""
+    context.settings = cast(TrackSettings, watched := WatchedSettings(context.settings))
     fixes = correct_times(_parse_file(Path(context.name), context), context)
+    for key in watched.unused_keys():
+        context.note(f"track.{key} has no effect: this {context.format} file does not need it.")
     first_time, first_east, first_north, *_ = fixes[fixes[:, TIME].argmin()].tolist()
     fixes[:, TIME] = (fixes[:, TIME] - first_time).round(TIME_DECIMALS)
     origin = (first_north, first_east) if context.in_degrees else None

@@ -1,6 +1,6 @@
 """The `track.*` scenario keys. They name the track's file, and settle what cannot be inferred from its contents."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 
@@ -26,6 +26,22 @@ class TrackSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     accuracy_column: str | None = None  # "none" ignores the stated accuracy, in any format
     status_column: str | None = None  # "none" reads the rows that a table marks as having no fix
     provider: str | None = None  # "all" reads every provider's fixes
+
+
+class WatchedSettings:
+    """Stands in for `TrackSettings`, and remembers which keys a reader has asked for."""
+
+    def __init__(self, settings: TrackSettings) -> None:
+        self._settings = settings
+
+    def __getattr__(self, key: str) -> Any:
+        setattr(self, key, value := getattr(self._settings, key))
+        return value
+
+    def unused_keys(self) -> list[str]:
+        """The keys on how to read a file that are set, and that no reader has asked for."""
+        given = (key for key, value in msgspec.structs.asdict(self._settings).items() if value is not None)
+        return [key for key in given if key not in ("file", "period", *vars(self))]
 
 
 def is_off(column: str | None) -> bool:

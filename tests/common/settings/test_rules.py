@@ -10,6 +10,7 @@ from common.settings import rules
 from common.settings.checks import key_notes, unsupported_keys
 from common.settings.files import built_in_scenarios, read_values, resolve, to_toml
 from common.settings.keys import Scenario
+from etvbf import read_track
 from etvbf.checking import keys_of
 from etvbf.errors import InputError
 from scenarios.engines.virtual import run_fleet_in_memory
@@ -292,3 +293,11 @@ def test_a_report_notes_a_lossy_link_that_no_relay_applied(tmp_path):
     (tmp_path / "scenario.toml").write_text(to_toml(scenario("steps=20", "link.loss=0.5")), encoding="utf-8")
     (note,) = summary("report", tmp_path)["notes"]
     assert note.startswith("No relay left a log here. link.loss")
+
+
+@pytest.mark.parametrize("name", ["drive.gpx", "drive.nmea", "drive.csv"])
+def test_a_track_key_that_the_file_does_not_need_gets_a_note(name):
+    path = ROOT / "tests" / "etvbf" / "tracks" / "samples" / name
+    assert read_track(path).notes == []
+    (note,) = read_track(path, time_unit="ms").notes
+    assert note.startswith("track.time_unit has no effect")
