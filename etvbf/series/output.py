@@ -21,7 +21,14 @@ from etvbf.native.compiler import compile_kernel, kernel
 from etvbf.native.linalg import diagonal, identity_like, largest, total
 from etvbf.native.records import pack
 from etvbf.series.loop import Workspace
-from etvbf.series.rounding import EPSILON, may_lose_precision, precision_of, prediction_condition, update_condition
+from etvbf.series.rounding import (
+    EPSILON,
+    TINY_VARIANCE,
+    may_lose_precision,
+    precision_of,
+    prediction_condition,
+    update_condition,
+)
 
 DIFFUSE_SCALE = 1e6  # Multiplying a covariance by this makes the smoother ignore that estimate.
 # A step with more rounding error than this, in standard deviations, goes to the square-root smoother. For a filter that
@@ -156,7 +163,8 @@ def _backward_pass(output: SeriesOutput, shapes: StateShapes, tolerance: float, 
         widened_from = last_row  # The pass has widened a variance at every step since this one.
         for row in range(last_row, first_row, -1):
             gain = fetch(output.gain, row, P)
-            x = fetch(output.x, row - 1, x) + gain @ (x - fetch(output.x_prior, row, x))
+            correction = gain @ (x - fetch(output.x_prior, row, x))
+            x = fetch(output.x, row - 1, x) + correction
             P = symmetric(fetch(output.P_conditional, row, P) + gain @ P @ gain.T)
             filtered = diagonal(fetch(output.P, row - 1, P))
             if row - first_row <= output.first_measured[series] or largest(diagonal(P) - filtered) <= 0.0:
@@ -165,5 +173,7 @@ def _backward_pass(output: SeriesOutput, shapes: StateShapes, tolerance: float, 
                 spoilt[series] = max(spoilt[series], widened_from - first_row)
             store(output.x, row - 1, x)
             store(output.P, row - 1, P)
-            if not largest(fetch(output.error_variances, row, x) - tolerance**2 * diagonal(P)) <= 0.0:
+            # The gain's error grows with the correction, if that is many standard deviations.
+            surprise = max(1.0, largest(correction * correction / (filtered + TINY_VARIANCE)))
+            if not largest(surprise * fetch(output.error_variances, row, x) - tolerance**2 * diagonal(P)) <= 0.0:
                 spoilt[series] = max(spoilt[series], row - first_row)

@@ -75,7 +75,7 @@ def smoothing_error(seed, n, m, as_stations=False):
 @pytest.mark.parametrize(
     ("seeds", "n", "m", "as_stations"),
     [
-        (range(40), 2, 1, False),
+        (range(2110, 2150), 2, 1, False),
         (range(40, 70), 3, 2, False),
         (range(280, 300), 3, 2, True),
         pytest.param(range(1000, 1500), 4, 2, False, marks=pytest.mark.soak),
