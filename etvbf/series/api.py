@@ -253,8 +253,10 @@ def _smooth_batch(
             raise InputError("trigger: decided differently on a second pass; take its random numbers from the sample")
         P0 = DIFFUSE_SCALE * model.P0 if output.first_measured[i] > 0 else model.P0
         with prefix_errors(f"model, in series {i}: " if len(spoilt) > 1 else "model: "):
-            x, P = smooth_precisely(x0_rows[i], P0, assumed, Q_rounding[i])
+            x, P, log_likelihood = smooth_precisely(x0_rows[i], P0, assumed, Q_rounding[i])
         output.x[i, : spoilt[i]], output.P[i, : spoilt[i]] = x[: spoilt[i]], P[: spoilt[i]]
+        if spoilt[i] == len(x):
+            output.log_likelihood[i] = log_likelihood
 
 
 def _select(inputs: SeriesInput, series: slice) -> SeriesInput:

@@ -9,7 +9,7 @@ backward pass undoes those rotations. So rounding errors do not grow, however si
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,8 +72,10 @@ def make_model_recorder(design: Design, read_noise: NoiseReader) -> Callable[...
     return record
 
 
-def smooth_precisely(x0: Vector, P0: Matrix, model: AssumedModel, Q_rounding: Matrix | float) -> tuple[Matrix, Matrix]:
-    """Returns the smoothed x and P, or raises InputError if they depend on rounding.
+def smooth_precisely(
+    x0: Vector, P0: Matrix, model: AssumedModel, Q_rounding: Matrix | float
+) -> tuple[Matrix, Matrix, float]:
+    """Returns the smoothed x and P, and the log-likelihood as a filter counts it. Raises InputError if they are unsure.
 
     `Q_rounding` is the size of the numbers that Q was computed from, if those are larger than Q itself.
     """
@@ -85,26 +87,28 @@ def smooth_precisely(x0: Vector, P0: Matrix, model: AssumedModel, Q_rounding: Ma
     is_finite = np.all([np.isfinite(array).reshape(steps, -1).all(axis=1) for array in given[2:]], axis=0)
     _require_precision(is_finite)
 
-    def solve(x0: Vector, P0: Matrix, F: Matrix, shift: Matrix, Q: Matrix, rows: Matrix, R: Matrix) -> list[Matrix]:
+    def solve(x0: Vector, P0: Matrix, F: Matrix, shift: Matrix, Q: Matrix, rows: Matrix, R: Matrix) -> list[Any]:
         whitened = np.linalg.solve(np.linalg.cholesky(R), rows).reshape(steps, sensors * m, n + 1)
         results: list[Matrix] = [np.empty((steps, n)), np.empty((steps, n, n))]
         arguments = [np.array(array, order="C") for array in (x0, _root(P0), F, shift, _root(Q), whitened)] + results
-        compile_kernel(_smooth, *arguments, purpose="the square-root smoother")(*arguments)
-        return results
+        log_likelihood = compile_kernel(_smooth, *arguments, purpose="the square-root smoother")(*arguments)
+        return [*results, log_likelihood]
 
     rng = np.random.default_rng(0)
     perturbed = [array * (1 + PERTURBATION * rng.normal(size=array.shape)) for array in given]
     perturbed[4] += PERTURBATION * Q_rounding * np.eye(n)
     with np.errstate(all="ignore"):
         try:
-            (x, root), (other_x, other_root) = solve(*given), solve(*perturbed)
+            (x, root, log_likelihood), (other_x, other_root, _) = solve(*given), solve(*perturbed)
         except np.linalg.LinAlgError:
             raise InputError("the measurement noise is too close to singular for double precision") from None
         deviations, other_deviations = np.linalg.norm(root, axis=2), np.linalg.norm(other_root, axis=2)
         allowed = TOLERANCE * deviations + math.sqrt(np.finfo(float).tiny)
         agrees = np.abs(x - other_x) <= allowed + LAST_DIGITS * np.abs(x).max(axis=1, keepdims=True)
         _require_precision((agrees & (np.abs(deviations - other_deviations) <= allowed)).all(axis=1))
-    return x, root @ root.transpose(0, 2, 1)
+    unmeasured = np.count_nonzero(~is_used[model.kinds != BLANK])
+    log_determinant = np.linalg.slogdet(R).logabsdet.sum() + unmeasured * math.log(UNMEASURED_VARIANCE)
+    return x, root @ root.transpose(0, 2, 1), log_likelihood - 0.5 * log_determinant
 
 
 def _require_precision(is_precise: Matrix) -> None:
@@ -123,8 +127,10 @@ def _root(covariances: Matrix) -> Matrix:
 
 def _smooth(
     x0: Vector, P0_root: Matrix, F: Matrix, shift: Matrix, Q_root: Matrix, rows: Matrix, x: Matrix, root: Matrix
-) -> None:
-    """Fills x and a square root of P. Each of a step's `rows` is [h, z] for a value z = h x + v, with v of variance 1.
+) -> float:
+    """Fills x and a square root of P, and returns the log-likelihood without its 2π.
+
+    Each of a step's `rows` is [h, z], for a measured value z = h x + v in which v has the variance 1.
 
     A step works on one table. Its first 2n columns stand for ξ and the process noise, the next for v, and the last for
     the constant 1. Its first n rows give x in those terms, and the next n give the previous step's ξ. Then come a row
@@ -139,6 +145,7 @@ def _smooth(
         for j in range(n):
             tables[0, i, j] = P0_root[i, j]
 
+    log_likelihood = 0.0
     for k in range(steps):
         before, table = tables[k], tables[k + 1]
         for i in range(n):
@@ -157,6 +164,7 @@ def _smooth(
                 _rotate(table, measured, noise, j)
             # The value now depends on one variable alone, which therefore becomes a constant.
             known = (row[n] - _dot(row[:n], table[:n, constant])) / table[measured, noise]
+            log_likelihood -= 0.5 * (known - table[means, noise]) ** 2 + math.log(table[measured, noise])
             _add_to_constant(table, noise, known)
             table[:, noise] = 0.0
         # In a gap an unstable state's offset would grow until its rounding hid the stable states. A mean of ξ does not.
@@ -183,6 +191,7 @@ def _smooth(
                 earlier[i, j], earlier[i, n + j] = _dot(previous[:n], later[:, j]), previous[n + j]
         _triangularise(earlier, n)
         later = earlier
+    return log_likelihood
 
 
 @kernel

@@ -135,3 +135,21 @@ def test_a_state_that_is_known_exactly_passes_through_a_model_s_functions(P0):
     found, expected = (etvbf.smooth(z, model, "clset-kf", q=np.diag([0, 1]), r=1) for model in (functions, linear))
     np.testing.assert_allclose(found.x, expected.x, atol=1e-6)
     np.testing.assert_allclose(found.P, expected.P, atol=1e-6)
+
+
+def test_the_likelihood_survives_a_gap_that_ruins_the_filter():
+    F, z = np.array([[1.2, 0.1], [0.3, 0.9]]), np.full((1004, 1), np.nan)
+    z[:2] = z[-2:] = 1.0
+    model = etvbf.Model(F, [[1, 0]], [0, 0], 1)
+    longer, shorter = (etvbf.smooth(rows, model, "clset-kf").log_likelihood for rows in (z, np.delete(z, 500, axis=0)))
+    # One more step only widens the prediction along the unstable eigenvector.
+    assert shorter - longer == pytest.approx(np.log(np.linalg.eigvals(F).max()))
+
+
+def test_the_likelihood_is_the_filter_s_where_both_are_precise():
+    z = np.random.default_rng(0).normal(size=(30, 2))
+    z[3, 0] = z[7] = np.nan
+    model = etvbf.Model([[1, 0, 0], [1, 0.5, 0], [0, 1, 0.5]], np.eye(3)[1:], [1, 0, 0], np.diag([0, 1, 1]))
+    settings = {"q": np.diag([0, 1, 1]), "r": [[2, 1], [1, 3]], "trigger": {"y": 0.3}}
+    after, live = (call(z, model, "clset-kf", **settings) for call in (etvbf.smooth, etvbf.estimate))
+    assert after.log_likelihood == pytest.approx(live.log_likelihood, rel=1e-10)
