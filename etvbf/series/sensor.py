@@ -13,11 +13,12 @@ from etvbf.models.model import pad_matrix
 from etvbf.native.callback import call_back
 from etvbf.native.compiler import kernel
 from etvbf.native.linalg import filled_like, identity_like, outer, with_item
-from etvbf.triggers.periodic import Periodic
+from etvbf.triggers.periodic import Periodic, is_due
 from etvbf.triggers.running import RunningTrigger
 
 PREDICTED, LAST_SENT, ZERO = range(3)
 _REFERENCE_KINDS = {"predicted": PREDICTED, "last-sent": LAST_SENT, "zero": ZERO}
+_is_due = kernel(is_due)
 
 
 @dataclass
@@ -34,6 +35,8 @@ class LoopSensor:
     reference_kind: int  # PREDICTED, LAST_SENT or ZERO
     reference: Vector  # what the trigger compares the sample with
     has_reference: bool  # Without one it must send.
+    every: float  # the steps between sends, if a periodic trigger's are not a whole number, or else 0
+    first: int  # the step of its first send, from 0
     callback: float = 0.0  # the address of the callback that runs its trigger in Python, or 0
     silent_steps: int = 0  # the steps since its last send
     was_forced: bool = False  # whether it sent in the last step although its trigger did not fire
@@ -41,10 +44,12 @@ class LoopSensor:
 
 def build_loop_sensor(trigger: RunningTrigger, first_column: int, size: int, m: int, sends_first: bool) -> LoopSensor:
     """`m` is the most values that any sensor measures. With `sends_first`, the sensor must send its first sample."""
-    if isinstance(trigger.trigger, Periodic):
+    every, first = (trigger.trigger.every, trigger.trigger.first) if isinstance(trigger.trigger, Periodic) else (0, 1)
+    if every % 1:
+        max_silence, initial_silent_steps = trigger.max_silence, 0
+    elif every:
         # The loop treats a periodic trigger as one that never fires, so that only `max_silence` makes it send.
-        max_silence = trigger.trigger.every - 1
-        initial_silent_steps = trigger.trigger.every - trigger.trigger.first
+        max_silence, initial_silent_steps = int(every) - 1, int(every) - first
     else:
         max_silence = trigger.max_silence
         initial_silent_steps = max_silence if sends_first else 0
@@ -60,6 +65,8 @@ def build_loop_sensor(trigger: RunningTrigger, first_column: int, size: int, m: 
         reference_kind=_REFERENCE_KINDS[trigger.reference],
         reference=np.zeros(m),
         has_reference=trigger.reference != "last-sent",
+        every=float(every if every % 1 else 0),
+        first=first - 1,
         silent_steps=initial_silent_steps,
     )
 
@@ -101,6 +108,8 @@ def observe(
 
     # A silence could not say which values were missing, so a partly missing sample is always sent.
     must_send = missing_count > 0 or lacks_reference or sensor.silent_steps >= sensor.max_silence
+    if sensor.every and _is_due(k - sensor.first, k - sensor.first - sensor.silent_steps - 1, sensor.every):
+        must_send = True
     if sensor.callback:
         fires = call_back(sensor.callback, int(must_send)) > 0
     else:

@@ -1,5 +1,6 @@
 """`RunningTrigger`: one sensor's instance of a trigger, with the record of its last send."""
 
+import copy
 import inspect
 import math
 import operator
@@ -136,14 +137,28 @@ class _ValuesAdapter:
         self._trigger.sent(self._last_sent)
 
 
-def _create_trigger(settings: TriggerSettings) -> Trigger:
-    kind = load("trigger.kind", settings.kind, TRIGGERS)
-    if not (isinstance(kind, type) and issubclass(kind, Trigger)) or inspect.isabstract(kind):
+def _load_trigger(settings: TriggerSettings) -> type[Trigger] | Trigger:
+    kind: type[Trigger] | Trigger = load("trigger.kind", settings.kind, TRIGGERS)
+    is_class = isinstance(kind, type) and issubclass(kind, Trigger) and not inspect.isabstract(kind)
+    if not (is_class or isinstance(kind, Trigger)):
         raise InputError(f"trigger.kind: {settings.kind} is not a subclass of etvbf.Trigger with a method `fires`")
-    options = options_of(kind)
-    keys = {}
-    if settings.kind in TRIGGERS:  # Some parameters of built-in triggers are settings, such as `trigger.y`.
-        keys = {key: getattr(settings, key) for key in options if hasattr(settings, key)}
-        options = {key: option for key, option in options.items() if key not in keys}
+    return kind
+
+
+def trigger_options(settings: TriggerSettings) -> dict[str, inspect.Parameter]:
+    """The parameters that `trigger.options.*` may set. A trigger that is already built has none."""
+    kind = _load_trigger(settings)
+    options = {} if isinstance(kind, Trigger) else options_of(kind)
+    # Some parameters of built-in triggers are settings, such as `trigger.y`.
+    return {
+        key: option for key, option in options.items() if not (settings.kind in TRIGGERS and hasattr(settings, key))
+    }
+
+
+def _create_trigger(settings: TriggerSettings) -> Trigger:
+    kind, options = _load_trigger(settings), trigger_options(settings)
     check_options("trigger.options.", settings.kind, settings.options, options)
+    if isinstance(kind, Trigger):
+        return copy.deepcopy(kind)
+    keys = {key: getattr(settings, key) for key in options_of(kind) if key not in options}
     return kind(**keys, **settings.options)

@@ -16,7 +16,7 @@ class TriggerSettings(Section, frozen=True):
     reference: ReferenceKind = "predicted"
     y: NumberOrRows = 0.015
     radius: Positive = 15.0
-    every: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] = 2
+    every: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] | Annotated[float, Meta(ge=1, le=MAX_SILENCE)] = 2
     rate: Annotated[float, Meta(gt=0, lt=1)] | None = None
     max_silence: Annotated[int, Meta(ge=1, le=MAX_SILENCE)] = 50
     options: Options = field(default_factory=dict)

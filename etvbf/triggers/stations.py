@@ -22,5 +22,5 @@ def make_station_trigger(
     if running.Y is not None:
         running.Y = station.trigger_matrix(running.Y, r)
     if isinstance(running.trigger, Periodic):
-        running.trigger.first += index % running.trigger.every  # Periodic stations take turns to send.
+        running.trigger.first += index % int(running.trigger.every)  # Periodic stations take turns to send.
     return running

@@ -79,9 +79,14 @@ class Journal:
 
 
 @contextlib.contextmanager
-def open_journal(scenarios: Sequence[Scenario], trials: int, out: Path | None, overwrite: bool) -> Iterator[Journal]:
-    """Resumes an unfinished run of the same sweep, in `out` or under runs/. If there is none, starts a new journal."""
-    digest = hashlib.sha256(msgspec.json.encode(scenarios)).hexdigest()
+def open_journal(
+    scenarios: Sequence[Scenario], trials: int, out: Path | None, overwrite: bool, options: object = None
+) -> Iterator[Journal]:
+    """Resumes an unfinished run of the same sweep, in `out` or under runs/. If there is none, starts a new journal.
+
+    `options` holds whatever else decides the batches, in types that JSON has.
+    """
+    digest = hashlib.sha256(msgspec.json.encode([scenarios, options])).hexdigest()
     header = JournalHeader(FORMAT, trials, digest, input_digests(scenarios))
     resumed = None if overwrite else _resume(header, out)
     with contextlib.closing(resumed or Journal(results_folder(out, "sweep", overwrite), header)) as journal:

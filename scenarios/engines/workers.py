@@ -107,10 +107,18 @@ class WorkerPool(NamedTuple):
         return [[done[point, batch] for batch in range(min(trials, MAX_BATCHES))] for point in range(len(scenarios))]
 
     def simulate(
-        self, points: Sequence[Point], trials: int, activity: str = "simulating", journal: Journal | None = None
+        self,
+        points: Sequence[Point],
+        trials: int,
+        activity: str = "simulating",
+        journal: Journal | None = None,
+        *,
+        by_step: bool = False,
     ) -> None:
         """Runs the trials of the points, and replaces their results."""
-        results = self.evaluate([point.scenario for point in points], trials, journal, activity=activity)
+        results = self.evaluate(
+            [point.scenario for point in points], trials, journal, by_step=by_step, activity=activity
+        )
         for point, batches in zip(points, results, strict=True):
             point.record(batches)
 

@@ -4,9 +4,11 @@ It is a plain list, so that JSON can hold it: the largest value, the index of th
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from etvbf.arrays import Vector
 
@@ -44,10 +46,27 @@ def percentile(histogram: Histogram, share: float) -> float:
     if not histogram:
         return math.nan
     largest, first_bin, *counts = histogram
-    cumulative = np.cumsum([0, *counts])
+    return _percentile(largest, first_bin, np.array(counts), share)
+
+
+def percentiles_without_each(histograms: Sequence[Histogram], share: float) -> list[float]:
+    """The percentile of all the histograms together, and then that with each left out in turn."""
+    if not any(histograms):
+        return [math.nan] * (len(histograms) + 1)
+    first_bin = min(each[1] for each in histograms if each)
+    counts = np.zeros((len(histograms), max(each[1] + len(each) - 2 for each in histograms if each) - first_bin), int)
+    for row, each in zip(counts, histograms, strict=True):
+        if each:
+            row[each[1] - first_bin :][: len(each) - 2] = each[2:]
+    total, largest = counts.sum(axis=0), max(each[0] for each in histograms if each)
+    return [_percentile(largest, first_bin, kept, share) for kept in (total, *(total - counts))]
+
+
+def _percentile(largest: float, first_bin: int, counts: NDArray[np.int_], share: float) -> float:
+    cumulative = np.append(0, counts.cumsum())
     rank = math.floor(share * cumulative[-1]) + 1
     if rank >= cumulative[-1]:
-        return float(largest)
+        return float(largest) if cumulative[-1] else math.nan
     index = int(cumulative.searchsorted(rank)) - 1
     place_in_bin = (rank - 0.5 - cumulative[index]) / counts[index]
     return float(min(math.exp((first_bin + index + place_in_bin) * _BIN_WIDTH), largest))

@@ -6,6 +6,7 @@ metric, add its sums to a run's statistics, and a row here.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,6 @@ class Metric(NamedTuple):
     meaning: str
     formula: Formula | None = None  # None for a count that the statistics hold under the metric's own name
     bounds: tuple[float, float] = NOT_NEGATIVE  # of the value, and so of its interval
-    has_interval: bool = True  # A percentile has none, because the jackknife leaves histograms out.
     plot_order: int = 0  # A sweep plots the metrics that have one, from 1 up.
     per_station: bool = False  # whether each station's summary has it too
 
@@ -75,8 +75,15 @@ def _root_mean(name: str) -> Formula:
     return lambda stats: np.sqrt(ratio(stats, f"{name}.sum", f"{name}.count"))
 
 
-def _percentile(name: str, share: float) -> Formula:
-    return lambda stats: percentile(stats.get(f"{name}.histogram", []), share)
+@dataclass(frozen=True)
+class Percentile:
+    """The formula of a metric that comes from a histogram. Unlike the others, it takes no arrays of statistics."""
+
+    key: str
+    share: float
+
+    def __call__(self, stats: Statistics) -> float:
+        return percentile(stats.get(self.key, []), self.share)
 
 
 def _count_or_zero(key: str) -> Formula:
@@ -125,16 +132,16 @@ METRICS = {
         "error of the raw samples", "m", "The samples' own RMS distance from the truth.", _root_mean("raw_rmse")),
     "position_error_95": Metric(
         "95th percentile of the position error", "m", "The error that 95% of the steps stay within, found to 2%.",
-        _percentile("position_error", 0.95), has_interval=False),
+        Percentile("position_error.histogram", 0.95)),
     "worst_position_error": Metric(
         "worst position error", "m", "The largest error of any step.",
-        _percentile("position_error", 1.0), has_interval=False),
+        Percentile("position_error.histogram", 1.0)),
     "coverage": Metric(
         "truth within that accuracy", "%", "The share of the steps at which the stated accuracy held the truth.",
         _mean("coverage"), SHARE),
     "median_accuracy": Metric(
         "median stated accuracy", "m", "The median of the stated 95% radius, found to 2%.",
-        _percentile("accuracy", 0.5), has_interval=False),
+        Percentile("accuracy.histogram", 0.5)),
     "nees": Metric(
         "mean NEES", "",
         "NEES is the squared error divided by the variance that the filter claims. It should equal the number of "
@@ -191,6 +198,8 @@ METRICS = {
 }
 # fmt: on
 COUNTS = tuple(name for name, row in METRICS.items() if row.formula is None)
+# A study is judged by the first of these that is known.
+LEADING_METRICS = ("control_cost", "position_rmse", "rmse", "wire_bytes")
 
 
 def metric(name: str, stats: Statistics) -> Any:

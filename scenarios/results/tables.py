@@ -10,10 +10,16 @@ from common.folders import write_text
 from common.logs.writing import text_cell
 
 
+class LaterColumn(str):
+    """The name of a column that earlier releases lacked. It goes last, because scripts may read columns by position."""
+
+    __slots__ = ()
+
+
 def write_csv(path: Path, rows: Iterable[dict[str, Any]]) -> None:
     """The columns are the keys of all rows, in the order in which they first appear."""
     table = list(rows)
-    columns = list(dict.fromkeys(key for row in table for key in row))
+    columns = sorted(dict.fromkeys(key for row in table for key in row), key=lambda key: type(key) is LaterColumn)
     lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in table)]
     write_text(path, "".join(",".join(map(_cell, line)) + "\n" for line in lines))
 

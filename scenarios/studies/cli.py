@@ -71,23 +71,23 @@ def simulate(**options: Any) -> None:
 
 @click.command()
 @commands.scenario_options
+@click.option("--vary", multiple=True, metavar="KEY=A,B,C", help="Values of a key, or START:STEP:STOP. May repeat.")
 @click.option(
-    "--vary",
+    "--match",
     multiple=True,
-    required=True,
-    metavar="KEY=A,B,C",
-    help="Values of a key, or START:STEP:STOP. May repeat.",
+    metavar="METRIC=A,B",
+    help="Tune each trigger to these values of send_rate or wire_bytes. key=KEY names the key to tune.",
 )
 @study_options(100)
-def sweep(vary: tuple[str, ...], **options: Any) -> None:
-    """Simulate a grid of settings.
+def sweep(vary: tuple[str, ...], match: tuple[str, ...], **options: Any) -> None:
+    """Simulate a grid of settings, and compare methods.
 
     Every point gets the same random numbers. If it is interrupted, the same command resumes it.
     """
     request = _request(options)
-    from scenarios.studies import sweep as sweeps
+    from scenarios.studies.sweep import grid, study
 
-    _print(sweeps.sweep(request, sweeps.parse_grid(vary)), options)
+    _print(study.sweep(request, grid.grid_of(grid.parse_lists("--vary", vary), None, grid.parse_match(match))), options)
 
 
 @click.command()
@@ -117,21 +117,22 @@ def experiment(name: str, error: float | None, **options: Any) -> None:
         return _print(measure_capacity(request, error), options)
     if error is not None:
         raise click.UsageError("--error is only for the capacity experiment")
-    from scenarios.studies import sweep as sweeps
+    from scenarios.studies.sweep import study as sweeps
+    from scenarios.studies.sweep.grid import SweepGrid, parse_grid
 
     if name == "noise":
         from scenarios.studies.noise.grid import noise_points
         from scenarios.studies.noise.report import describe_noise
 
         request = _request(options)
-        grid = sweeps.SweepGrid(noise_points(request.values), describe=describe_noise)
+        grid = SweepGrid(listed=noise_points(request.values), describe=describe_noise)
     else:
         from scenarios.studies.experiments import EXPERIMENTS
 
         settings, varied, topic = EXPERIMENTS[name]
         # The experiment's settings suit only the paper's vehicle, so they are not applied to other scenarios.
         request = _request(options, settings if options["scenario"] == "paper" else ())
-        grid = sweeps.parse_grid(varied)._replace(topic=topic)
+        grid = parse_grid(varied)._replace(topic=topic)
     return _print(sweeps.sweep(request, grid), options)
 
 

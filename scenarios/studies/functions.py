@@ -77,7 +77,9 @@ def sweep(
     settings: Settings = None,
     trials: int = 100,
     *,
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    methods: Mapping[str, Mapping[str, Any]] | None = None,
+    match: Mapping[str, Any] | None = None,
     out: StrPath | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -92,6 +94,9 @@ def sweep(
         settings: Scenario keys to override, such as `{"link.loss": 0.1}` or `{"track.file": "drive.gpx"}`.
         trials: The number of runs to average for each combination.
         vary: The values to try for each scenario key.
+        methods: The scenario keys of each method, by its name. The others are compared with the first.
+        match: Targets for `send_rate` or `wire_bytes`, as in `{"send_rate": [0.1, 0.2]}`. Every point's trigger is
+            tuned to each of them. `key` names the key to tune, if a trigger of your own has several options.
         out: The folder to keep the result files in. Without it, no files are kept. An interrupted
             sweep resumes when it is called again with the same folder.
         overwrite: Whether to replace earlier results in `out`.
@@ -110,13 +115,12 @@ def sweep(
         >>> [summary["point"] for summary in summaries]
         [{'link.loss': 0}, {'link.loss': 0.2}]
     """
-    from scenarios.studies import sweep as study
+    from scenarios.studies.sweep import study
+    from scenarios.studies.sweep.grid import grid_of
 
-    axes = _to_json_types(dict(vary))
-    if not axes or not all(isinstance(values, list) and values for values in axes.values()):
-        raise InputError('vary: expected a list of values for each key, as in {"link.loss": [0, 0.1]}')
+    grid = grid_of(*_to_json_types([vary, methods, match]))
     with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
-        return list(_to_json_types(study.sweep(request, study.grid_of(axes, "vary")).summary))
+        return list(_to_json_types(study.sweep(request, grid).summary))
 
 
 def compare(
@@ -206,6 +210,8 @@ def _to_json_types(value: Any) -> Any:
             return os.fspath(item)
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
+        if isinstance(item, Mapping):
+            return dict(item)
         if isinstance(item, Iterable):
             return list(item)
         raise InputError(f"expected numbers, text and lists as settings, got {item!r:.60}")

@@ -4,13 +4,13 @@ from common.folders import write_text
 from common.settings.files import resolve, to_toml
 from common.settings.rules import SIMULATION
 from scenarios.engines.trial import Trial
-from scenarios.engines.virtual import run_to_folder
+from scenarios.engines.virtual import run_to_folder, trial_statistics
 from scenarios.engines.workers import check_scenarios, open_pool
 from scenarios.progress import show_progress
 from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.run import summary_page
 from scenarios.results.points import Point
-from scenarios.results.summary import station_summaries
+from scenarios.results.summary import station_summaries, summary_of
 from scenarios.results.warnings import warnings_of
 from scenarios.results.words import summary_in_words
 from scenarios.studies.arguments import ScenarioArguments
@@ -31,10 +31,12 @@ def simulate(request: StudyRequest) -> StudyResult:
     if trials == 1:
         run_to_folder(first_trial, folder)
         summary = write_report([folder], folder, notes=request.notes, arguments=arguments)
+        if request.by_step:
+            summary["by_step"] = summary_of(trial_statistics(scenario, 0, by_step=True))["by_step"]
     else:
         point = Point({}, scenario)
         with open_pool([scenario], trials, request.workers) as pool:
-            pool.simulate([point], trials)
+            pool.simulate([point], trials, by_step=request.by_step)
         summary = {key: value for key, value in point.summary.items() if key != "point"}
         stations = [sensor.session.station for sensor in first_trial.sensors if sensor.session.station]
         summary["stations"] = station_summaries(point.totals, stations)

@@ -29,6 +29,9 @@ class StudyRequest(NamedTuple):
     overwrite: bool = False
     keeps_files: bool = True  # False if `out` is temporary. Nothing is then drawn.
     notes: Sequence[str] = ()  # for the terminal, the page and the summary
+    by_step: bool = False  # whether each summary gets its figures at each step
+    style: str = "screen"  # of the figures
+    command: str = ""  # as the user gave it, for the record
 
     def with_key_notes(self, support: Support, points: Iterable[Point]) -> "StudyRequest":
         """Adds a note for each key that the user set and that has no effect at any point."""

@@ -7,6 +7,9 @@ from scenarios.results.metrics import METRICS, Quantity
 from scenarios.results.tables import value_as_text
 
 _KEYS = {
+    "method": Quantity("method"),
+    "match.send_rate": Quantity("target share of samples sent", "%"),
+    "match.wire_bytes": Quantity("target traffic", "kB"),
     "seed": Quantity("random seed"),
     "sensors": Quantity("number of vehicles"),
     "steps": Quantity("length of the run", "steps"),

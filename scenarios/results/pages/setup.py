@@ -56,7 +56,7 @@ def _trigger(run: RunDescription) -> str:
     details = {
         "stochastic": f"stochastic, y = {value_in_words('trigger.y', trigger.y)}",
         "threshold": f"threshold, radius {trigger.radius:g}",
-        "periodic": f"every {trigger.every} steps",
+        "periodic": f"every {trigger.every:g} steps",
         "tracker": "tracker: by distance, turn and time",
         "always": "none: every sample is sent",
     }

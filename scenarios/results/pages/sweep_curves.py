@@ -46,8 +46,8 @@ class SweepCurves:
 
     def __init__(self, results: Sequence[Point]) -> None:
         self.results = results
-        self.keys = list(dict.fromkeys(key for result in results for key in result.settings))
-        numeric = [key for key in self.keys if all(type(r.settings.get(key)) in (int, float) for r in results)]
+        self.keys = list(dict.fromkeys(key for result in results for key in result.coordinates))
+        numeric = [key for key in self.keys if all(type(r.coordinates.get(key)) in (int, float) for r in results)]
         if len(self.keys) > 1 and "seed" in numeric:  # A seed has no order, so any other key makes a better axis.
             numeric.remove("seed")
         self.is_numeric = bool(numeric)
@@ -105,7 +105,7 @@ class SweepCurves:
 
     def values_of(self, key: str) -> list[Any]:
         """The values that a numeric key takes, in order."""
-        return sorted({result.settings[key] for result in self.results})
+        return sorted({result.coordinates[key] for result in self.results})
 
     def panels(self, metric: str) -> dict[str, Matrix]:
         """A heat map over `map_keys` for each combination of the other keys, in the metric's display units."""
@@ -114,9 +114,9 @@ class SweepCurves:
         panels: dict[str, Matrix] = defaultdict(lambda: np.full((len(up), len(across)), np.nan))
         quantity = self.quantity(metric)
         for result in self.results:
-            x, y = (result.settings[key] for key in self.map_keys)
+            x, y = (result.coordinates[key] for key in self.map_keys)
             name = ", ".join(
-                labels.setting_in_words(k, v) for k, v in result.settings.items() if k not in self.map_keys
+                labels.setting_in_words(k, v) for k, v in result.coordinates.items() if k not in self.map_keys
             )
             panels[name][up[y], across[x]] = quantity.in_display_units(result.value(metric))
         return panels
@@ -143,21 +143,23 @@ class SweepCurves:
         for key in self.keys:
             outcomes: dict[str, set[tuple[Any, ...]]] = defaultdict(set)
             for result in self.results:
-                others = repr({other: value for other, value in result.settings.items() if other != key})
+                others = repr({other: value for other, value in result.coordinates.items() if other != key})
                 outcomes[others].add((result.summary["position_rmse"], result.summary["wire_bytes"]))
             if len(outcomes) < len(self.results) and all(len(found) == 1 for found in outcomes.values()):
                 idle.append(key)
         return idle
 
     def x(self, result: Point) -> float | str:
-        value = result.settings.get(self.x_key)
+        value = result.coordinates.get(self.x_key)
         return labels.key_quantity(self.x_key).in_display_units(value) if self.is_numeric else self.x_in_words(result)
 
     def x_in_words(self, result: Point) -> str:
-        return labels.value_in_words(self.x_key, result.settings.get(self.x_key))
+        return labels.value_in_words(self.x_key, result.coordinates.get(self.x_key))
 
     def name(self, result: Point) -> str:
-        return ", ".join(labels.setting_in_words(k, value) for k, value in result.settings.items() if k != self.x_key)
+        return ", ".join(
+            labels.setting_in_words(k, value) for k, value in result.coordinates.items() if k != self.x_key
+        )
 
     def quantity(self, metric: str) -> Quantity:
         return labels.metric_quantity(metric, self.has_own_units)
@@ -166,7 +168,7 @@ class SweepCurves:
         """The titles of the metrics, and for each point a row of the varied keys and then the metrics."""
         quantities = {name: self.quantity(name) for name in metrics}
         return [quantity.title for quantity in quantities.values()], [
-            [key_cell(key, result.settings.get(key)) for key in self.keys]
+            [key_cell(key, result.coordinates.get(key)) for key in self.keys]
             + [number(quantity.in_display_units(result.value(name))) for name, quantity in quantities.items()]
             for result in self.results
         ]

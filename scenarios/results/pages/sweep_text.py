@@ -112,7 +112,7 @@ def _describe_range(curves: SweepCurves, points: Sequence[Point], metric: str, w
 
 
 def _settings_of(point: Point, without: str = "") -> str:
-    settings = {key: value for key, value in point.settings.items() if key != without}
+    settings = {key: value for key, value in point.coordinates.items() if key != without}
     if len(settings) > 2:  # So many phrases would be harder to read than the keys themselves.
         return ", ".join(f"{key}={value_as_text(value)}" for key, value in settings.items())
     return " and ".join(labels.setting_as_phrase(key, value) for key, value in settings.items())

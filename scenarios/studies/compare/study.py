@@ -24,6 +24,7 @@ from scenarios.engines.trial import Trial
 from scenarios.engines.workers import open_pool
 from scenarios.progress import show_progress
 from scenarios.results.reference_track import reference_track_of
+from scenarios.results.tables import LaterColumn
 from scenarios.studies import ways
 from scenarios.studies.arguments import ScenarioArguments
 from scenarios.studies.compare.advice import Advice, default_limit
@@ -37,7 +38,14 @@ DAYS_A_MONTH = 30
 PAUSE_SECONDS, PAUSE_STEPS = 300, 10  # A gap in a track that exceeds both does not count as running time.
 CANDIDATES_PER_WAY = 10  # a rough guess, to decide whether worker processes are worth starting
 SHORT_SILENCE = 12  # steps. With no receipts, only the next message repairs a collision.
-EXTRA_COLUMNS = ("mean_error", "judged_error", "uplink_saving", "megabytes_a_month", "price_a_month", "shown_saving")
+EXTRA_COLUMNS = (
+    "mean_error",
+    "judged_error",
+    "uplink_saving",
+    "megabytes_a_month",
+    "price_a_month",
+    LaterColumn("shown_saving"),
+)
 
 
 class CompareOptions(Section, frozen=True):

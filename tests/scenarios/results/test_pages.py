@@ -16,7 +16,8 @@ from scenarios.results.pages.time_axis import TimeAxis
 from scenarios.studies.experiments import EXPERIMENTS
 from scenarios.studies.report import write_report
 from scenarios.studies.simulation import simulate
-from scenarios.studies.sweep import parse_grid, sweep
+from scenarios.studies.sweep.grid import parse_grid
+from scenarios.studies.sweep.study import sweep
 from tests.support import study_request, write_track
 
 

@@ -16,7 +16,8 @@ from scenarios.studies.compare.study import CompareOptions, run_comparison
 from scenarios.studies.noise.grid import noise_points
 from scenarios.studies.noise.report import describe_noise
 from scenarios.studies.simulation import simulate
-from scenarios.studies.sweep import SweepGrid, parse_grid, sweep
+from scenarios.studies.sweep.grid import SweepGrid, parse_grid
+from scenarios.studies.sweep.study import sweep
 from tests.scenarios.rides import write_ride
 from tests.support import study_request, summary
 
@@ -75,7 +76,7 @@ def test_the_commands_of_capacity_repeat_its_errors(tmp_path):
 
 def test_the_command_for_the_wider_bank_repeats_its_error(tmp_path):
     request = study_request(tmp_path / "out", "steps=10", trials=2)._replace(keeps_files=False)
-    result = sweep(request, SweepGrid(noise_points(request.values), describe=describe_noise))
+    result = sweep(request, SweepGrid(listed=noise_points(request.values), describe=describe_noise))
     (command,) = printed_commands(result)
     assert "filter.q_bank" in command
     assert f"an error of {run(command)['position_rmse']:.3g} in place" in " ".join(" ".join(result.in_words()).split())

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from etvbf.errors import InputError
-from scenarios.studies.sweep import parse_grid
+from scenarios.studies.sweep.grid import parse_grid
 from tests.support import documented_example, ended, etvbf, rows, sets, started, summary, wait_for
 
 LOSSY = ["--vary", "link.loss=0:0.1:0.3", "--trials", 100]
