@@ -6,6 +6,7 @@ MAX_NAME_LENGTH = 64
 MAX_MESSAGE_BYTES = 16_384
 MAX_FRAME_BYTES = 65_536  # ZeroMQ's own limit. It is higher, so that an oversized message can get a refusal.
 MAX_LOOKAHEAD = 256
+MAX_PLANNED_VALUES = 512  # in one command of a control loop: its horizon times the number of inputs
 MAX_REPLAY_WINDOW = 1_024
 MAX_BACKFILL_STEPS = 100_000
 MAX_BACKFILL_BYTES = 1_070  # of samples in one message, which then stays under 1,100 bytes and fits one packet

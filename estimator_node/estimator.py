@@ -187,7 +187,8 @@ class Estimator:
         self._schedule(handler)
         target, agreed = handler.target, handler.session
         start = target.start_of(agreed, now) if session.first_step == 1 else None
-        return messages.Welcome(session.id, agreed.lookahead, target.can_read_silences, revision, start)
+        gain = target.gain.tolist() if target.gain is not None and agreed.feedback == "on-change" else None
+        return messages.Welcome(session.id, agreed.lookahead, target.can_read_silences, revision, start, gain)
 
     def _open(self, peer: Peer, session: Session, revision: int, now: float) -> SessionHandler | Refusal:
         if refusal := self.sessions.check_name(session):

@@ -13,6 +13,7 @@ import zmq
 from common.folders import ESTIMATOR_FILES, node_folder
 from common.logs.writing import LogPolicy, NodeLog
 from common.process import StopSignal, prepare_for_sensors, unix_time_offset
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.link import estimator_settings
 from common.settings.models import scenario_model, target_model
@@ -23,6 +24,7 @@ from common.wire.curve import ServerKeys, load_server_keys
 from common.wire.sockets import STATUS_TOPIC, listening_socket, new_context, transport_of, warn_if_exposed
 from common.wire.transports import listen
 from common.words import counted
+from estimator_node.controller import controller_for
 from estimator_node.estimator import Estimator
 from estimator_node.filter_factory import FilterFactory
 from estimator_node.fusion.gathering import StationTargets
@@ -63,7 +65,9 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
     capacity = options.capacity if is_udp else _within_file_limit(options.capacity)
     with contextlib.ExitStack() as stack:
         stop = stack.enter_context(StopSignal())
-        model = scenario_model(scenario)
+        model, control = scenario_model(scenario), RunDescription(scenario).control
+        if control:  # This loads what the law needs, and finds its faults, before the port opens.
+            controller_for(control, model)
         filters = FilterFactory(scenario.filter, (len(model.F), len(model.H)))
         stack.callback(filters.close)
         stations = _station_targets(scenario) if scenario.stations else None
@@ -81,13 +85,12 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
 
         files = NodeLog(node_folder(options.out, "estimator", ESTIMATOR_FILES), "estimator", options.log)
         stack.callback(files.close)
-        settings = {"filter": scenario.filter, "estimator": estimator_settings(scenario)}
+        settings = {"filter": scenario.filter, "estimator": estimator_settings(scenario), "control": control}
         files.begin("node", "started", address=address, log=files.detail, **settings)
         files.flush()
         recorder = EstimatorLog(files, clock_offset=unix_time_offset(), publish=publisher.send if publisher else None)
-        estimator = Estimator(
-            TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations, model), recorder, capacity
-        )
+        targets = TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations, model, control)
+        estimator = Estimator(targets, recorder, capacity)
         sessions, dropped = estimator.sessions, estimator.dropped
         ready = f"listening on {address} with the filter {scenario.filter.name}; logging to {files.folder}"
         announce("address", address, ready)

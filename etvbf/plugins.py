@@ -28,7 +28,7 @@ _loading = threading.RLock()
 def check_name(key: str, name: str, built_in: Collection[str]) -> None:
     """Checks the name's form, and loads nothing."""
     if name not in built_in and source_of(name) is None:
-        known = f"expected one of {', '.join(built_in)}, FILE.py:NAME or module:NAME"
+        known = "expected " + (f"one of {', '.join(built_in)}, " if built_in else "") + "FILE.py:NAME or module:NAME"
         hint = suggestion(name, built_in)
         if key.endswith("trigger.kind") and (reference := _REFERENCES.get(re.sub(r"[_ ]", "-", name.lower()))):
             hint = f"; that is a reference, so set trigger.reference to {reference}"

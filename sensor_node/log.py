@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from common.logs.writing import NodeLog, microseconds, numbered_columns, text_cell, varying_columns
+from common.logs.writing import NodeLog, actuation_columns, microseconds, numbered_columns, text_cell, varying_columns
 from common.wire.messages import Session
 from common.wire.traffic import Traffic
 from sensor_node.precision import Decimals
@@ -34,7 +34,7 @@ def row_writer(
     is_full = log.detail == "full"
     columns = ["sensor", "session", "step", "decision", "sent", "time", *numbered_columns("z", m)]
     columns += [*numbered_columns("reference", m if is_full else 0), *numbered_columns("true", n)]
-    table = log.table("sensor", columns + varying_columns(session))
+    table = log.table("sensor", columns + varying_columns(session) + actuation_columns(session))
 
     def shift(values: Sequence[float] | None, offset: list[float]) -> Iterable[float]:
         """Moves values from the local frame to the user's coordinates. Missing ones become empty cells."""
@@ -49,6 +49,8 @@ def row_writer(
         if decimals and not is_full:
             places = decimals.for_accuracy(row.sample.accuracy) if row.sample.accuracy else decimals
             numbers = list(map(round, numbers, (TIME_DECIMALS, *places.z, *places.truth)))
+        if row.actuation:
+            numbers += [*row.actuation.u, int(row.actuation.is_fallback)]
         table.row(cells, [*numbers, *row.sample.matrices])
 
     return write
@@ -59,7 +61,9 @@ def closing_event(sensor: Sensor, uplink: Traffic) -> dict[str, Any]:
     notes = sensor.source.notes()
     if sensor.unsupported_notice:
         notes = [*notes, f"{sensor.unsupported_notice[0].upper()}{sensor.unsupported_notice[1:]}."]
+    loop = {"inputs_missed": sensor.inputs_missed, "diverged": sensor.source.has_diverged}
     return {
+        **(loop if sensor.session.control else {}),
         "sensor": sensor.session.name,
         "session": sensor.session.id,
         "steps": sensor.step,

@@ -8,6 +8,7 @@ These sends are called *forced*.
 from typing import Literal
 
 from common.schemes.base import Reference
+from common.schemes.control import Actuation, LoopSensor
 from common.schemes.registry import scheme_of
 from common.settings.keys import Scenario
 from common.settings.link import backs_off
@@ -40,6 +41,7 @@ class Sender:
     def restart(self, session: Session) -> None:
         """Starts with a new trigger and no history: at the first step, and again after a pause."""
         self._scheme = scheme_of(session).sensor_half(session, self._scenario)
+        self.loop = self._scheme if isinstance(self._scheme, LoopSensor) else None
         if self._station:
             self._trigger = self._station.trigger(self._scenario)
         else:
@@ -58,7 +60,8 @@ class Sender:
         self.lookahead = Lookahead(session.lookahead)
         self.receipts.reset()
         self._scheme.restart(session)
-        self._silence_is_read = self._trusts_references = reads_silences and session.Y is not None
+        self._silence_is_read = reads_silences and session.Y is not None
+        self._trusts_references = self._takes_feedback = self._silence_is_read or session.control is not None
         self._adapts_lookahead = revision >= 1 and not self._scenario.feedback.lookahead
         self._sends_accuracy = revision >= 1
         self._is_gap_announced = self._must_send = False
@@ -69,7 +72,7 @@ class Sender:
 
     def resume(self) -> None:
         """The link is back, and the estimator probably still has the session. The next sample is sent in any case."""
-        self._trusts_references, self._must_send = self._silence_is_read, True
+        self._trusts_references, self._must_send = self._takes_feedback, True
         self.receipts.reset()
 
     def on_feedback(self, feedback: Feedback) -> None:
@@ -90,6 +93,11 @@ class Sender:
 
     def have_receipts_stopped(self) -> bool:
         return self.session.acknowledge and self.receipts.have_stopped(self._step, self.lookahead.steps)
+
+    def actuate(self, step: int) -> Actuation:
+        """In a control loop, returns the input that acts up to this step. Call it before `decide`."""
+        assert self.loop
+        return self.loop.actuate(step, is_connected=self._trusts_references)
 
     def decide(
         self, step: int, z: list[float] | None, accuracy: float | None = None

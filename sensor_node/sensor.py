@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from common.limits import COPIES, COPY_AFTER_STEPS
 from common.schemes.base import Reference
+from common.schemes.control import Actuation
 from common.settings.keys import Scenario
 from common.wire import messages
 from common.wire.messages import Message, PeerError, Session, decode, encode
@@ -21,7 +22,7 @@ from sensor_node.goodbye import Goodbye, bye_wait
 from sensor_node.handshake import Handshake, greeting_backoff
 from sensor_node.schedule import StepSchedule
 from sensor_node.sender import Decision, Sender
-from sensor_node.session import resume_session, unsupported_settings
+from sensor_node.session import resume_session, unsupported_settings, with_gain
 from sensor_node.sources.base import Source, SourceSample
 from sensor_node.states import (
     CONNECTED,
@@ -48,6 +49,7 @@ class StepRecord(Struct, frozen=True, gc=False):
     decision: Decision
     sample: SourceSample
     reference: Reference | None
+    actuation: Actuation | None = None  # in a control loop, the input that acted since the step before
 
 
 class Sensor:
@@ -73,6 +75,7 @@ class Sensor:
         self.must_send_all = False  # True if the estimator's filter cannot read silences
         self.decisions: Counter[str] = Counter()  # steps, by decision
         self.dropped: Counter[str] = Counter()  # messages, by reason
+        self.inputs_missed = 0  # steps at which the actuator of a control loop fell back
         self.received = 0  # messages
         self.waiting_pings = 0  # sent before the estimator first answered
 
@@ -232,6 +235,8 @@ class Sensor:
             round_trip = min(max([1e-3, *self._handshake.round_trips]), 3600)  # from 1 ms to an hour
             session = replace(session, station=replace(session.station, round_trip=round_trip))
         H = self.source.model.at(max(self.step, 1)).H if session.varies("H") else None
+        if session.control and self._sender.loop and self.step:
+            session = replace(session, control=replace(session.control, plan=self._sender.loop.rest_of_plan(self.step)))
         return resume_session(session, self.step + 1, self._sender.sequence, self._last_z, H)
 
     def _resume(self) -> None:
@@ -271,11 +276,11 @@ class Sensor:
         if is_first and welcome.first:
             self.step = first_step - 1
             self._sender.restart(self._offer(welcome.lookahead))
-        self._enter(CONNECTED)
-        self.deferral_reason, self._revision = None, welcome.revision
         # The welcome's lookahead holds, because an estimator that still has this session keeps its earlier one.
         requested = replace(self._offer(welcome.lookahead), lookahead=welcome.lookahead)
-        agreed = requested.at_revision(self._revision)
+        agreed = with_gain(requested.at_revision(welcome.revision), welcome.gain)
+        self._enter(CONNECTED)
+        self.deferral_reason, self._revision = None, welcome.revision
         self._sender.agree(agreed, welcome.reads_silences, self._revision)
         self._sender.store.doubt_up_to(self.step)
         self._budget.refill()
@@ -314,6 +319,10 @@ class Sensor:
     def _take_step(self, now: float) -> bool:
         """Returns True if the step had a message to send."""
         self.step += 1
+        actuation = self._sender.actuate(self.step) if self._sender.loop else None
+        if actuation:
+            self.source.apply(actuation.u)
+            self.inputs_missed += actuation.is_fallback
         sample = self._next_sample or self.source.sample(self.step)
         self._next_sample = None
         decision, message, reference = self._sender.decide(self.step, sample.z, sample.accuracy)
@@ -330,7 +339,7 @@ class Sensor:
         else:
             self._gap += 1
         self.decisions[decision] += 1
-        self._record(StepRecord(self.step, now, decision, sample, reference))
+        self._record(StepRecord(self.step, now, decision, sample, reference, actuation))
         return message is not None
 
     def _wait_for_sample(self, now: float) -> None:

@@ -11,7 +11,7 @@ from common.schemes.registry import scheme_of
 from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.varying import Checksums
-from common.wire.messages import Session, StationDescription, TriggerKind
+from common.wire.messages import ControlDescription, PeerError, Session, StationDescription, TriggerKind
 from etvbf.arrays import Matrix, covariance
 from etvbf.errors import InputError
 from etvbf.triggers.running import RunningTrigger
@@ -53,7 +53,10 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         H, trigger = model.H, RunningTrigger(scenario.trigger, len(model.H), source.period)
         guesses = [covariance("filter.r", scenario.filter.r, len(H)), H @ model.P0 @ H.T]
     Y = trigger.Y
-    feedback = scenario.feedback.mode if Y is not None and trigger.reference == "predicted" else "none"
+    control = None
+    if loop := RunDescription(scenario).control:
+        control = ControlDescription(model.control_matrix().tolist(), loop.fallback, loop.horizon)
+    feedback = scenario.feedback.mode if control or (Y is not None and trigger.reference == "predicted") else "none"
     if scenario.filter.at == "sensor" and Y is None:  # Only running a user's own trigger shows this.
         raise InputError(f"trigger.kind: filter.at = sensor needs a trigger with a Y, and {trigger.name} has none")
     session = Session(
@@ -78,6 +81,7 @@ def describe(scenario: Scenario, source: Source, name: str, speed: float, sessio
         shared_error=source.receiver_bias if scenario.model.shared_error is None else scenario.model.shared_error,
         varying=Checksums(model).for_hello(source.last_step),
         station=station,
+        control=control,
         **_delivery_keys(scenario, guesses),
         filter_at=scenario.filter.at,
     )
@@ -117,6 +121,15 @@ def resume_session(
         x0 = x0 + np.linalg.pinv(H) @ (last_z - H @ x0)
     P0 = RESUMED_WIDENING * np.array(session.P0)
     return replace(session, first_step=next_step, sent_before=sent, x0=x0.tolist(), P0=P0.tolist())
+
+
+def with_gain(session: Session, gain: list[list[float]] | None) -> Session:
+    """The session of a control loop with the welcome's gain, if it needs one."""
+    if not (session.control and session.feedback == "on-change"):
+        return session
+    if [len(row) for row in gain or ()] != [len(session.F)] * session.input_count:
+        raise PeerError("malformed", "a welcome whose gain does not fit the plant")
+    return replace(session, control=replace(session.control, gain=gain))
 
 
 def unsupported_settings(asked: Session, revision: int) -> str | None:

@@ -16,7 +16,14 @@ import msgspec
 import numpy as np
 
 from common.folders import parts_of
-from common.logs.writing import LOG_FORMAT, matrix_columns, numbered_columns, parse_text_cell, varying_columns
+from common.logs.writing import (
+    LOG_FORMAT,
+    actuation_columns,
+    matrix_columns,
+    numbered_columns,
+    parse_text_cell,
+    varying_columns,
+)
 from common.settings.description import RunDescription, SourceKind, Subject, output_of_stations
 from common.settings.files import read_values, resolve
 from common.settings.keys import Scenario
@@ -24,7 +31,7 @@ from common.wire.baseline import Baseline
 from common.wire.messages import Session
 from common.wire.totals import SessionEnd, SessionTotals
 from common.wire.traffic import Traffic, transport_for
-from etvbf.arrays import Matrix, Vector
+from etvbf.arrays import Flags, Matrix, Vector
 from etvbf.errors import InputError
 
 DECISIONS = {"no-fix": 0, "sent": 1, "silent": 2, "forced": 3, "unsent": 4}
@@ -80,6 +87,18 @@ class EstimateRows(NamedTuple):
         has_evidence = self.evidence > _CODES["blank"]
         last_step_with_evidence = np.maximum.accumulate(np.where(has_evidence, self.step, self.step[0]))
         return self.step - last_step_with_evidence <= _MAX_INFORMED_BLANKS
+
+
+class InputRows(NamedTuple):
+    """The inputs of a control loop. That of a step acted since the step before."""
+
+    applied: Matrix  # for each of the `SampleRows`
+    is_fallback: Flags
+    commanded: Matrix  # for each of the `EstimateRows`; NaN where the estimator sent no command
+
+    @classmethod
+    def of(cls, actuations: Matrix, commanded: Matrix) -> Self:
+        return cls(actuations[:, :-1], actuations[:, -1] > 0, commanded)
 
 
 class _Table(NamedTuple):
@@ -156,6 +175,7 @@ class SessionLog:
     scenario: Scenario | None = None  # None if that file is absent or cannot be read
     stations: list["SessionLog"] = field(default_factory=list)  # For a target, the log of each session of each station.
     noise: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # For a station, rows of a step and its learned R.
+    inputs: InputRows | None = None  # only in a control loop
 
     def matrix_at(self, name: Literal["F", "H"], steps: Vector) -> Matrix:
         """The matrix itself if it is constant. Else one for each step, with NaN where the sensor's log has none."""
@@ -387,7 +407,8 @@ class _Reader:
     def _session_log(self, key: Key, session: Session) -> SessionLog:
         n, m = len(session.F), len(session.H)
         values = [*numbered_columns("z", m), *numbered_columns("true", n), *varying_columns(session)]
-        samples = self._rows("sensor", key, ["step", "time", "decision", *values])
+        samples = self._rows("sensor", key, ["step", "time", "decision", *values, *actuation_columns(session)])
+        samples, actuations = np.split(samples, [3 + len(values)], axis=1)
         # A restarted estimator may have had another filter, so only the weights that all parts have are kept.
         weights = min(
             (sum(c.startswith("weight") for c in t.columns) for t in self._tables["estimates", key]),
@@ -404,7 +425,9 @@ class _Reader:
             "iterations",
         ]
         has_full_rows = not any("sd0" in table.columns for table in self._tables["estimates", key])
-        estimates = self._rows("estimates", key, columns + numbered_columns("weight", weights))
+        columns += numbered_columns("weight", weights)
+        rows = self._rows("estimates", key, columns + numbered_columns("command", session.input_count))
+        estimates, commanded = np.split(rows, [len(columns)], axis=1)
         return SessionLog(
             session,
             SampleRows.of(samples, m, n),
@@ -420,6 +443,7 @@ class _Reader:
             self._scenario_files.get(key),
             self._scenario_in(self._scenario_files.get(key)),
             noise=self._rows("stations", key, ["step", *matrix_columns("R", m)]),
+            inputs=InputRows.of(actuations, commanded) if session.control else None,
         )
 
     def _rows(self, stem: str, key: Key, columns: list[str]) -> Matrix:

@@ -293,3 +293,8 @@ def varying_columns(session: TargetDescription) -> list[str]:
     """The columns of F and H where they vary. They are logged because a report may not run the code that gives them."""
     n, rows = len(session.F), {"F": len(session.F), "H": len(session.H)}
     return [column for name in "FH" if session.varies(name) for column in matrix_columns(name, rows[name], n)]
+
+
+def actuation_columns(session: TargetDescription) -> list[str]:
+    """The columns of a control loop: the input that was applied, and whether that was the fallback."""
+    return [*numbered_columns("u", session.input_count), "fallback"] if session.control else []

@@ -22,12 +22,15 @@ class EveryStepSensor(SensorHalf):
         return feedback.step - (feedback.lookahead or self.session.lookahead)
 
     def on_feedback(self, feedback: Feedback, step: int) -> None:
-        check_length(feedback, len(self.session.H))
+        check_length(feedback, self._feedback_length())
         if feedback.step <= step:
             raise PeerError("late reference", "a reference for a step that has passed")
         if feedback.step > step + 4 * MAX_LOOKAHEAD:  # This generous bound only limits memory use.
             raise PeerError("far future", "a reference for a step far ahead")
         self._references[feedback.step] = Reference(feedback.value, feedback.level)
+
+    def _feedback_length(self) -> int:
+        return len(self.session.H)
 
 
 class EveryStepEstimator(EstimatorHalf):
@@ -62,11 +65,14 @@ class EveryStepEstimator(EstimatorHalf):
             return
         session, newest = self.session, self._newest
         level = round(level_after(newest.level, session.rate, step - newest.step)) if session.rate else newest.level
-        value = self.predictor.predict_measurement(session, step)
+        value = self._value_for(step)
         if session.compact is not None:
             value = round_to_float32(value, session.compact)
         self._references[step] = Reference(value, level)
         self.outbox.append(Feedback(step, value, level, newest.lookahead))
+
+    def _value_for(self, step: int) -> list[float]:
+        return self.predictor.predict_measurement(self.session, step)
 
 
 SCHEME = Scheme(EveryStepSensor, EveryStepEstimator)

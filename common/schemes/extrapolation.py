@@ -71,6 +71,9 @@ class ExtrapolatedReferences:
                 return Reference(self._project(x, sent_step, step), level)
         return None
 
+    def lookahead_of(self, step: int) -> int:
+        return self._states[step].lookahead if step in self._states else 1
+
     def forget(self, step: int) -> None:
         """Drops the states that a newer one has replaced by this step."""
         steps = self._steps

@@ -11,6 +11,7 @@ from common.station_model import StationModel
 from common.varying import VaryingProjection
 from common.wire.compact import round_to_float32
 from common.wire.messages import Feedback, Measurement, Session
+from etvbf.arrays import Vector
 
 
 def _await_answer(references: ExtrapolatedReferences, measurement: Measurement, session: Session) -> None:
@@ -59,7 +60,7 @@ class OnChangeEstimator(EstimatorHalf):
         return self._references.at(step)
 
     def on_update(self, step: int) -> bool:
-        x = round_to_float32(self.predictor.x.tolist(), self.session.compact)
+        x = round_to_float32(self._answer_to(step).tolist(), self.session.compact)
         self._references.set_state(step, x)
         if step < self.last_step:
             self.outbox.append(Feedback(step, x))
@@ -67,6 +68,9 @@ class OnChangeEstimator(EstimatorHalf):
 
     def forget(self, step: int) -> None:
         self._references.forget(step)
+
+    def _answer_to(self, step: int) -> Vector:
+        return self.predictor.x
 
 
 SCHEME = Scheme(OnChangeSensor, OnChangeEstimator)

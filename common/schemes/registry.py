@@ -1,6 +1,6 @@
 """Finds the scheme of a session."""
 
-from common.schemes import at_sensor, every_step, known_reference, no_feedback, on_change
+from common.schemes import at_sensor, control, every_step, known_reference, no_feedback, on_change
 from common.schemes.base import NO_REFERENCE, Scheme
 from common.settings.keys import FeedbackMode
 from common.wire.messages import Session
@@ -13,6 +13,8 @@ FEEDBACK_SCHEMES: dict[FeedbackMode, Scheme] = {
 
 
 def scheme_of(session: Session) -> Scheme:
+    if session.control:
+        return control.ON_CHANGE if session.feedback == "on-change" else control.EVERY_STEP
     if session.Y is None:
         return NO_REFERENCE
     if session.reference != "predicted":

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from common.settings.keys import PAPER_STEPS, Scenario
+from common.settings.keys import PAPER_STEPS, ControlSettings, Scenario
 from common.settings.link import is_random
 from common.settings.models import MOTIONS
 from common.settings.stations import LONE_STATION, station_scenario
@@ -131,6 +131,12 @@ class RunDescription:
         return stations or {None: RunDescription(scenario)}
 
     @property
+    def control(self) -> ControlSettings | None:
+        """The `control.*` keys, if they close a loop."""
+        own = self.scenario.control
+        return own if any(key is not None for key in (own.W, own.U, own.K, own.law)) else None
+
+    @property
     def needs_every_sample(self) -> bool:
         """True if the estimator's filter cannot use a silence."""
         return self.scenario.filter.name in FILTERS_WITHOUT_TRIGGER and self.scenario.filter.at == "estimator"
@@ -147,7 +153,7 @@ class RunDescription:
 
     @property
     def has_feedback(self) -> bool:
-        return self.scheme in ("every-step", "on-change")
+        return self.scheme in ("every-step", "on-change") or self.control is not None
 
     @property
     def is_compact(self) -> bool:

@@ -10,7 +10,9 @@ import tomli_w
 from msgspec.structs import replace
 
 from common.settings.checks import check_conflicts, check_supported
-from common.settings.keys import FORMAT, Scenario, StationSettings
+from common.settings.control import check_loop
+from common.settings.description import RunDescription
+from common.settings.keys import FORMAT, ControlSettings, Scenario, StationSettings
 from common.settings.link import impairments
 from common.settings.models import MOTIONS, STATION_KINDS, names_own_code, scenario_model, varying_names
 from common.settings.rules import Support
@@ -31,7 +33,7 @@ from etvbf.triggers.stations import make_station_trigger
 BUILT_IN = Path(__file__).parents[2] / "scenarios" / "builtin"
 MAX_FILE_BYTES = 1_000_000
 # These may name the user's code, as may the `kind` of a trigger or a station.
-CODE_KEYS = ("filter.name", "model.f", "model.h", "model.F", "model.H", "model.B")
+CODE_KEYS = ("filter.name", "control.law", "model.f", "model.h", "model.F", "model.H", "model.B")
 _OTHER_NOTATION = {
     "model.C": "the measurement matrix is model.H",
     "model.D": "a measurement cannot depend on the input, so subtract D u from it",
@@ -166,6 +168,8 @@ def _check_names(scenario: Scenario) -> None:
     for name in varying_names(scenario.model):
         if source_of(text := getattr(scenario.model, name)) is None:
             raise InputError(f"model.{name}: expected a matrix as a list of rows, or FILE.py:NAME, got {text!r:.60}")
+    if scenario.control.law is not None:
+        check_name("control.law", scenario.control.law, ())
     if scenario.model.f:
         check_name("model.f", scenario.model.f, MOTIONS)
     for index, station in enumerate(scenario.stations):
@@ -193,6 +197,8 @@ def _check_shapes(scenario: Scenario) -> None:
     covariance("filter.q", filter_.q, n, may_be_singular=True)
     for Q in filter_.q_bank:
         covariance("filter.q_bank", Q, n)
+    if control := RunDescription(scenario).control:
+        check_loop(control, model)
     if scenario.feedback.gain is not None:
         check_shape("feedback.gain", scenario.feedback.gain, (n, m))
     for index in range(len(model.stations)):
@@ -212,4 +218,6 @@ def to_toml(scenario: Scenario) -> str:
         return {key: item for key, item in kept.items() if item is not None and item != {}}
 
     values = msgspec.to_builtins(scenario)
+    if scenario.control == ControlSettings():
+        del values["control"]
     return tomli_w.dumps(without_unset(values | {"stations": [*map(without_unset, values["stations"])] or None}))

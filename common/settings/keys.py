@@ -4,7 +4,14 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from common.limits import MAX_BACKFILL_STEPS, MAX_LOOKAHEAD, MAX_REPLAY_WINDOW, MAX_SENSORS, MAX_STEP
+from common.limits import (
+    MAX_BACKFILL_STEPS,
+    MAX_LOOKAHEAD,
+    MAX_PLANNED_VALUES,
+    MAX_REPLAY_WINDOW,
+    MAX_SENSORS,
+    MAX_STEP,
+)
 from etvbf.checking import NumberOrRows, Options, Positive, Rows, Section, Share
 from etvbf.filters.settings import FilterSettings
 from etvbf.tracks.settings import TrackSettings
@@ -12,9 +19,13 @@ from etvbf.triggers.settings import TriggerSettings
 
 FORMAT = 1
 PAPER_STEPS = 150
+MAX_STATE_LIMIT = 1e11  # of `control.limit`; a larger state could overflow a message
 
 
 FeedbackMode = Literal["every-step", "on-change", "none"]
+Fallback = Literal["zero", "hold"]
+Horizon = Annotated[int, Meta(ge=1, le=MAX_PLANNED_VALUES)]
+StateLimit = Annotated[float, Meta(gt=0, le=MAX_STATE_LIMIT)]
 Swing = Annotated[float, Meta(ge=0, lt=1)]
 Seconds = Annotated[float, Meta(ge=0, le=3600)]
 Burst = Annotated[float, Meta(ge=0, le=1e6)]
@@ -65,6 +76,16 @@ class FeedbackSettings(Section, frozen=True):
     mode: FeedbackMode = "every-step"
     lookahead: Annotated[int, Meta(ge=1, le=MAX_LOOKAHEAD)] | None = None
     gain: Rows | None = None
+
+
+class ControlSettings(Section, frozen=True):
+    W: NumberOrRows | None = None
+    U: NumberOrRows | None = None
+    K: Rows | None = None
+    law: str | None = None  # the user's own function
+    fallback: Fallback = "zero"
+    horizon: Horizon = 1
+    limit: StateLimit | list[StateLimit] | None = None
 
 
 class DeliverySettings(Section, frozen=True):
@@ -152,6 +173,7 @@ class Scenario(Section, frozen=True):
     filter: FilterSettings = FilterSettings()
     trigger: TriggerSettings = TriggerSettings()
     feedback: FeedbackSettings = FeedbackSettings()
+    control: ControlSettings = ControlSettings()
     delivery: DeliverySettings = DeliverySettings()
     estimator: EstimatorSettings = EstimatorSettings()
     link: LinkSettings = LinkSettings()

@@ -29,13 +29,13 @@ TRUE_ANGLE_VARIANCE = 1e-4
 FunctionLoader = Callable[[str, str], Callable[..., Any]]
 
 
-def _load_function(key: str, name: str) -> Callable[..., Any]:
+def load_own_function(key: str, name: str) -> Callable[..., Any]:
     if not callable(function := load(key, name, {})):
         raise InputError(f"{key}: {name} is not a function")
     return function  # type: ignore[no-any-return]
 
 
-def build_model(settings: ModelSettings, load_function: FunctionLoader = _load_function) -> Model:
+def build_model(settings: ModelSettings, load_function: FunctionLoader = load_own_function) -> Model:
     """The scenario's own model if it gives F, A or f, and else the paper's vehicle. It includes the true noise."""
     with prefix_errors("model."):
         model = _without_noise(settings, load_function)
@@ -108,7 +108,7 @@ def track_model(scenario: Scenario, period: float) -> Model:
     return dataclasses.replace(model, x0=np.zeros(4), P0=DEFAULT_VEHICLE_P0 if is_vague else model.P0, noise=None)
 
 
-def target_model(scenario: Scenario, period: float, load_function: FunctionLoader = _load_function) -> Model:
+def target_model(scenario: Scenario, period: float, load_function: FunctionLoader = load_own_function) -> Model:
     """The model with the scenario's stations in place of H. This loads any user's code that the scenario names."""
     settings = scenario.model
     with prefix_errors("model."):
@@ -121,7 +121,7 @@ def target_model(scenario: Scenario, period: float, load_function: FunctionLoade
     return dataclasses.replace(model, stations=tuple(stations), period=period, noise=noise)
 
 
-def scenario_model(scenario: Scenario, load_function: FunctionLoader = _load_function) -> Model:
+def scenario_model(scenario: Scenario, load_function: FunctionLoader = load_own_function) -> Model:
     """The model at the scenario's own period, with its stations if it has any."""
     if scenario.stations:
         return target_model(scenario, scenario.model.period, load_function)

@@ -74,10 +74,11 @@ MIXED_TRANSPORTS = Feature(
     "*link.transport *link.preset",
     lambda run: len({sensor.scenario.link.transport for sensor in run.sensors.values()}) > 1,
 )
+CONTROL = Feature("a control loop", "control.W control.U control.K control.law", lambda run: run.control)
 # An engine or a study must list each of these that it supports.
 FEATURES = (
     *(TRACK, STREAM, CITY, FLEET, STATIONS, OWN_MATRICES, VARYING, NOISE_CHANGES, KNOWN_NOISE, AT_SENSOR),
-    *(SHARED_CHANNEL, SHARING_STATIONS, MIXED_TRANSPORTS),
+    *(CONTROL, SHARED_CHANNEL, SHARING_STATIONS, MIXED_TRANSPORTS),
 )
 
 # These matter only in a conflict.
@@ -105,6 +106,10 @@ NO_FEEDBACK = Feature(
 RATE = Feature("a target rate", "trigger.rate", lambda run: run.scenario.trigger.rate)
 SHORT_SILENCES = Feature("a longest silence of under 1 / rate steps", "trigger.max_silence", _is_rate_too_low)
 BACKFILL = Feature("backfill", "delivery.backfill", lambda run: run.scenario.delivery.backfill)
+OWN_LAW = Feature("your own control law", "control.law", lambda run: run.scenario.control.law)
+OWN_GAIN = Feature("your own gain", "control.K", lambda run: run.scenario.control.K)
+ON_CHANGE = Feature("feedback on change", "feedback.mode", lambda run: run.scenario.feedback.mode == "on-change")
+MODE_NONE = Feature("the feedback mode none", "feedback.mode", lambda run: run.scenario.feedback.mode == "none")
 
 
 class Conflict(NamedTuple):
@@ -130,6 +135,11 @@ CONFLICTS = (
     Conflict(AT_SENSOR, (OTHER_REFERENCE, NO_REFERENCE), "it sends when its estimate strays from its own prediction"),
     Conflict(RATE, (NO_REFERENCE,), "it needs a stochastic or threshold trigger, or another with a Y"),
     Conflict(RATE, (SHORT_SILENCES,), "the forced sends alone would exceed it"),
+    Conflict(CONTROL, (TRACK, STREAM, CITY), "no input can move those"),
+    Conflict(CONTROL, (STATIONS, VARYING), "the controller needs a constant linear plant with one sensor"),
+    Conflict(CONTROL, (AT_SENSOR, OTHER_REFERENCE, MODE_NONE), "the inputs travel with the estimator's feedback"),
+    Conflict(OWN_LAW, (OWN_GAIN,), "each gives the whole law"),
+    Conflict(OWN_LAW, (ON_CHANGE,), "the actuator can work out only the inputs of a gain"),
 )
 
 
@@ -143,8 +153,10 @@ class Support(NamedTuple):
 _ONE_LINEAR_SENSOR = (FLEET, OWN_MATRICES, NOISE_CHANGES, AT_SENSOR, SHARED_CHANNEL)
 _ANY_SOURCE = (TRACK, CITY, *_ONE_LINEAR_SENSOR)
 
-SIMULATION = Support("a simulation", (*_ANY_SOURCE, VARYING, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS))
-LIVE = Support("a live run", (*_ANY_SOURCE, VARYING, STREAM, STATIONS), is_simulated=False)
+SIMULATION = Support(
+    "a simulation", (*_ANY_SOURCE, CONTROL, VARYING, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS)
+)
+LIVE = Support("a live run", (*_ANY_SOURCE, CONTROL, VARYING, STREAM, STATIONS), is_simulated=False)
 COMPARE = Support("`etvbf compare`", (*_ANY_SOURCE, KNOWN_NOISE))
 CAPACITY = Support("the capacity experiment", (*_ANY_SOURCE, KNOWN_NOISE))
 NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE))
@@ -153,8 +165,13 @@ REPORTER = Support("a Reporter", (STREAM, CITY, AT_SENSOR, SHARED_CHANNEL), is_s
 SUPPORTS = (SIMULATION, LIVE, COMPARE, CAPACITY, NOISE, PAPER, REPORTER)
 
 _SENSOR_KEYS = "format seed steps sensors model.* vehicle.* track.* trigger.* feedback.* delivery.* stations.*"
-SENSOR = Support("the sensor", FEATURES, False, f"{_SENSOR_KEYS} filter.* estimator.gather")
-ESTIMATOR = Support("the estimator", FEATURES, False, "format filter.* estimator.* model.* stations.*")
+SENSOR = Support("the sensor", FEATURES, False, f"{_SENSOR_KEYS} control.* filter.* estimator.gather")
+ESTIMATOR = Support(
+    "the estimator",
+    FEATURES,
+    False,
+    "format filter.* estimator.* model.* stations.* control.W control.U control.K control.law",
+)
 RELAY = Support("the relay", FEATURES, False, "format seed link.* stations.*")
 
 
@@ -246,7 +263,16 @@ NO_EFFECT = (
     NoEffect("track.*", lambda s: not s.run.is_recorded, "there is no track; --track gives one"),
     NoEffect("model.period", lambda s: s.run.is_recorded, "a track has its own, which track.period sets"),
     NoEffect("model.x0", lambda s: s.run.source != "model" and not s.station, "a drive starts at its first fix"),
-    NoEffect("model.B", bool, "only a control loop gives the plant an input"),
+    NoEffect("model.B control.*", lambda s: not s.run.control, "there is no control loop; control.W closes one"),
+    NoEffect(
+        "control.K control.law",
+        lambda s: s.support is SENSOR,
+        "the estimator runs the controller, so give it there",
+        "does not reach the controller",
+        is_for_other_node=True,
+    ),
+    NoEffect("control.fallback", lambda s: s.is_undisturbed, _NO_DISTURBANCE),
+    NoEffect("control.horizon", lambda s: s.is_undisturbed, _NO_DISTURBANCE, "changes no input"),
     NoEffect("model.position", lambda s: not s.run.subject.position, "the position is already the first two states"),
     NoEffect(_TRUE_NOISE, lambda s: s.run.source != "model", "a track or a city drive has its own noise"),
     NoEffect("model.?_outliers", lambda s: s.value[0] == 0 or s.value[1] == 1, "it leaves the noise as it is"),
@@ -293,7 +319,7 @@ NO_EFFECT = (
     ),
     NoEffect(
         "feedback.mode",
-        lambda s: s.value != s.run.scheme,
+        lambda s: s.value != s.run.scheme and not s.run.control,
         "this way of sending needs no feedback",
     ),
     NoEffect(

@@ -3,7 +3,8 @@
 The estimator's summary, its status view, the live page, the report and its plots all show a `TrafficReport`.
 
 The *baseline* is the modelled cost of sending every sample with no feedback, with the same transport, encoding,
-greeting and goodbye. It covers the *served* steps: those outside outages. A *saving* compares it with what those same
+greeting and goodbye. In a control loop it also sends every input, one in each message.
+It covers the *served* steps: those outside outages. A *saving* compares it with what those same
 steps really cost. So only a sample that the sensor chose not to send can make a saving: a lost measurement counts as
 if it had arrived, and an outage is in neither figure.
 """
@@ -79,7 +80,8 @@ class Baseline:
     """The baseline of one session.
 
     In these methods, `extra` is the bytes by which the mean measurement is larger than the smallest possible one. A
-    measurement is larger if it states its accuracy, or if a compact message cannot round its values.
+    measurement is larger if it states its accuracy or reports a missed command, or if a compact message cannot round
+    its values.
     """
 
     def __init__(self, session: Session, transport: Transport, revision: int = REVISION) -> None:
@@ -91,14 +93,18 @@ class Baseline:
         self._handshakes: dict[bool, tuple[Traffic, Traffic]] = {}
 
     def extra_bytes_in(self, measurement: messages.Measurement) -> int:
-        if not (measurement.z and (measurement.accuracy or self._is_compact)):
+        report = measurement.tracker if self.session.control else None
+        if not (measurement.z and (measurement.accuracy or self._is_compact or report)):
             return 0
-        return self._size_of(measurement.z, accuracy=measurement.accuracy) - self._smallest_size
+        return self._size_of(measurement.z, accuracy=measurement.accuracy, tracker=report) - self._smallest_size
 
     def after(self, samples: int, says_bye: bool = True, extra: float = 0.0) -> tuple[Traffic, Traffic]:
         """Returns the uplink and downlink traffic of a session that sends this number of samples."""
         up, down = self._handshake(says_bye)
         more_up, more_down = self.transport.unanswered(samples, self._payload(samples, extra))
+        if self.session.control:  # Each input answers a sample, and so carries its acknowledgement.
+            acknowledgements, more_down = self.transport.replies(samples, self._input_payload(samples))
+            more_up = more_up.plus(acknowledgements)
         return up.plus(more_up), down.plus(more_down)
 
     def cost_of_gaps(self, sampled_steps: Sequence[int], last_step: int) -> TrafficReport:
@@ -142,9 +148,13 @@ class Baseline:
             self._handshakes[says_bye] = meter.modelled()
         return self._handshakes[says_bye]
 
-    def _size_of(self, z: list[float], missed: int = 0, accuracy: int = 0) -> int:
-        measurement = messages.Measurement(step=1, sequence=1, z=z, missed=missed, accuracy=accuracy)
-        return len(encode(measurement, self._is_compact))
+    def _size_of(self, z: list[float], **fields: Any) -> int:
+        return len(encode(messages.Measurement(step=1, sequence=1, z=z, **fields), self._is_compact))
+
+    def _input_payload(self, samples: int) -> int:
+        size = len(encode(messages.Feedback(1, [_ANY_FLOAT] * self.session.input_count), self._is_compact))
+        before_first, up_to = self.session.first_step - 1, self._extra_bytes_up_to
+        return int(samples * size + up_to(before_first + samples) - up_to(before_first))
 
     def _payload(self, samples: int, extra: float) -> int:
         counters = self._counter_bytes(samples) - self._earlier_counter_bytes

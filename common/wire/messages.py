@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from common import limits
-from common.settings.keys import FeedbackMode, Period
+from common.settings.keys import Fallback, FeedbackMode, Horizon, Period
 from common.wire import compact
 from etvbf.accuracy import SHARED_ERROR, is_plane_motion
 from etvbf.limits import MAX_LEVEL, MAX_MAGNITUDE, MAX_SILENCE, MAX_STATES
@@ -21,7 +21,7 @@ from etvbf.triggers.settings import ReferenceKind
 VERSION = 1
 # A revision adds features to a version. A session uses the lower of the revisions in its hello and its welcome.
 REVISION = 2
-REQUIRED_KEYS = ("varying",)  # of a session: an estimator that does not know one must refuse the hello
+REQUIRED_KEYS = ("varying", "control")  # of a session: an estimator that does not know one must refuse the hello
 GRACE = 0.5  # periods that the estimator waits beyond the expected arrival of a step
 # To be sure of an answer, a node allows ROUND_TRIP_MARGIN × the measured round trip, plus PROCESSING_SECONDS.
 ROUND_TRIP_MARGIN = 1.5
@@ -78,6 +78,17 @@ class StationDescription(Struct, frozen=True, omit_defaults=True):
         return (self.kind, self.at, self.height, self.H) == (other.kind, other.at, other.height, other.H)
 
 
+class ControlDescription(Struct, frozen=True, omit_defaults=True):
+    """The plant's input and its actuator. The control law is the estimator's own, so a hello never names one."""
+
+    B: Rows
+    fallback: Fallback = "zero"
+    horizon: Horizon = 1
+    # In mid-run: the inputs that the actuator applies until it gets a command, from the step before `first_step`.
+    plan: Annotated[list[Numbers], Meta(max_length=limits.MAX_PLANNED_VALUES)] | None = None
+    gain: list[Numbers] | None = None  # never in a hello; the sensor copies it from the welcome
+
+
 class TargetDescription(Struct, frozen=True):
     """What is being estimated: its model, its prior and its steps. docs/protocol.md explains each key."""
 
@@ -97,6 +108,11 @@ class TargetDescription(Struct, frozen=True):
     shared_error: Size | None = None
     # A checksum of each matrix that varies with the step; see varying.py. F and H are then those of step 1.
     varying: dict[MatrixName, Checksum] | None = None
+    control: ControlDescription | None = None  # set only in a control loop
+
+    @property
+    def input_count(self) -> int:
+        return len(self.control.B[0]) if self.control else 0
 
     def varies(self, matrix: str) -> bool:
         return matrix in (self.varying or ())
@@ -190,7 +206,8 @@ class Measurement(Message, frozen=True, tag=0):
     step: Step
     sequence: Step
     z: Annotated[list[Number], Meta(max_length=MAX_STATES)]  # empty if the filter is on the sensor
-    tracker: Code | None = None  # the sensor's own estimate of the state, quantised, in schemes with no feedback
+    # With no feedback, the sensor's own estimate of the state, quantised. In a control loop, its `MissedCommands`.
+    tracker: Code | None = None
     missed: Count = 0  # steps with no sample since the last message
     level: Level = 0  # of the rate budget
     lookahead: ChangedLookahead = 0
@@ -201,7 +218,8 @@ class Feedback(Message, frozen=True, tag=1):
     """The estimator's prediction, from which the sensor takes the reference for its trigger."""
 
     step: Step
-    value: Numbers  # the predicted measurement for `step`; under on-change, the state after it
+    # The predicted measurement for `step`, after the inputs in a control loop. Under on-change, the state after it.
+    value: Annotated[list[Number], Meta(min_length=1, max_length=limits.MAX_PLANNED_VALUES + MAX_STATES)]
     level: Level = 0
     lookahead: ChangedLookahead = 0
 
@@ -232,6 +250,7 @@ class Welcome(Message, frozen=True, tag=6):
     reads_silences: bool
     revision: Count = 0
     first: tuple[Step, Number] | None = None  # for a station that is starting: its first step, and the seconds to it
+    gain: list[Numbers] | None = None  # K, for a control loop with feedback on change
 
 
 class Refusal(Message, frozen=True, tag=7):
@@ -300,7 +319,9 @@ _read_quickly = msgspec.msgpack.Decoder(functools.reduce(operator.or_, set(_KIND
 def encode(message: Message, is_compact: bool = False) -> bytes:
     tag, defaults = _LAYOUTS[type(message)]
     fields = [tag, *msgspec.structs.astuple(message)]
-    if is_compact and isinstance(message, (Measurement, Feedback)):
+    if is_compact and (
+        type(message) is Measurement or (type(message) is Feedback and len(message.value) <= MAX_STATES)
+    ):
         return compact.pack(fields)
     for default in defaults:  # They are in reverse order, to leave out the trailing fields that hold their defaults.
         if fields[-1] != default:
@@ -348,7 +369,7 @@ def _apply_override(keys: Any) -> Any:
 
 def _shortened(value: Any) -> Any:
     """Turns whole floats into integers, which take one byte in place of nine. A model's matrices are mostly 0 and 1."""
-    if isinstance(value, StationDescription):
+    if isinstance(value, StationDescription | ControlDescription):
         return {key: _shortened(item) for key, item in msgspec.to_builtins(value).items()}
     if isinstance(value, list | tuple):
         return [_shortened(item) for item in value]

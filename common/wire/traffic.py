@@ -47,6 +47,11 @@ class Transport(NamedTuple):
         carried, headers = payload + count * self.framing, count * self.header_bytes
         return Traffic(count, payload, carried, carried + headers), Traffic(wire_bytes=headers * self.is_stream)
 
+    def replies(self, count: int, payload: int) -> tuple[Traffic, Traffic]:
+        """The same for `count` short messages down."""
+        down, up = self._replace(framing=self.framing_down).unanswered(count, payload)
+        return up, down
+
 
 PLAIN = Transport(framing=2, framing_down=2, handshake_bytes=(107, 107), handshake_packets=(7, 6))
 CURVE = Transport(framing=35, framing_down=35, handshake_bytes=(567, 301), handshake_packets=(8, 7), has_keys=True)

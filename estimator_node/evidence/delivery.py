@@ -80,6 +80,12 @@ class DeliveryHistory:
         served.samples = min(served.samples, self._most_samples)  # A lost message may have reported a gap.
         return served
 
+    @property
+    def silence_probability(self) -> float:
+        """The chance that the trigger does not fire at a step, from the messages that are still kept."""
+        oldest, newest = self._messages[0], self.newest
+        return silence_probability(newest.step - oldest.step, newest.sequence - oldest.sequence)
+
     def is_stale(self, step: int) -> bool:
         """True if the sensor has been silent for longer than it may be, so that messages must have been lost."""
         return step - self.newest.step > self._max_silence
@@ -148,10 +154,7 @@ class DeliveryHistory:
 
     def _predict_bursts(self) -> BurstPredictor | None:
         chain = self.sequences.loss_chain(self._expects_loss)
-        if chain is None:
-            return None
-        oldest, newest = self._messages[0], self.newest  # of the messages that are still kept
-        return BurstPredictor(chain, silence_probability(newest.step - oldest.step, newest.sequence - oldest.sequence))
+        return None if chain is None else BurstPredictor(chain, self.silence_probability)
 
     def _note_if_unheard(self, before: ReceivedMessage, after: ReceivedMessage) -> None:
         if after.step > before.step + 1 and unheard_steps(before.gap_before(after)) > 0:

@@ -9,16 +9,20 @@ import math
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from common.limits import COPIES, COPY_AFTER_STEPS
 from common.schemes.base import NO_REFERENCE
+from common.schemes.control import LoopEstimator
 from common.schemes.registry import scheme_of
 from common.settings.keys import EstimatorSettings
 from common.wire.messages import Bye, Measurement, NoFix, PeerError, Session
 from estimator_node.evidence.clock import ArrivalClock
 from estimator_node.evidence.delivery import DeliveryHistory, ReceivedMessage
+from estimator_node.evidence.inputs import InputHistory
 from estimator_node.evidence.missing import MissingRanges
 from estimator_node.evidence.types import EvidenceSink, StepEvidence
+from etvbf.filters.base import SILENCE
 from etvbf.limits import MAX_SILENCE
 from etvbf.triggers.budget import scale_at
 
@@ -47,7 +51,9 @@ class EvidenceReader:
         self.missing = MissingRanges(session, session.backfill) if session.backfill else None
 
         self._reads_silences = session.Y is not None and target.can_read_silences
-        self.scheme = (scheme_of(session) if self._reads_silences else NO_REFERENCE).estimator_half(session, target)
+        scheme = scheme_of(session) if self._reads_silences or session.control else NO_REFERENCE
+        self.scheme = half = scheme.estimator_half(session, target)
+        self.inputs = InputHistory(half, bool(settings.expect_loss)) if isinstance(half, LoopEstimator) else None
         self.delivery = DeliveryHistory(
             session,
             sends_all=session.trigger == "always" or (session.Y is not None and not self._reads_silences),
@@ -121,6 +127,8 @@ class EvidenceReader:
         if measurement:
             self._measurements[step] = self._target.pack_measurement(measurement, self._measures_position)
             self.scheme.on_arrival(measurement)
+            if self.inputs:
+                self.inputs.on_arrival(measurement)
         if first_changed <= self.last_closed_step:
             self.revise_from(first_changed, max(step, self.last_closed_step))
         while self.last_closed_step < step:
@@ -156,7 +164,7 @@ class EvidenceReader:
         if step == delivery.newest.step + self.session.max_silence + 1:
             self.counts.stale += 1
             self.revise_from(delivery.newest.step + 1, step)  # The sensor cannot have been silent for so long.
-        self._target.set_evidence(self.index, step, self._measurements.get(step) or self._read_absence(step, step))
+        self._give_evidence(step, step)
         self.last_closed_step, self.closed_at = step, due
         self._update_deadline()
         if step - self._oldest_step >= self._settings.replay_window:
@@ -165,8 +173,7 @@ class EvidenceReader:
     def revise_from(self, first: int, current_step: int) -> None:
         """Reads the closed steps from `first` on again. The sensor is known to have reached `current_step`."""
         for step in range(max(first, self._oldest_step), self.last_closed_step + 1):
-            evidence = self._measurements.get(step) or self._read_absence(step, current_step)
-            self._target.set_evidence(self.index, step, evidence)
+            self._give_evidence(step, current_step)
 
     # What the target says.
 
@@ -181,6 +188,18 @@ class EvidenceReader:
         """The target has published this step. A sensor that is listening may now get feedback."""
         if self.delivery.newest.has_fix and self.clock.is_running and not self.is_stale:
             self.scheme.on_close(step, self.last_closed_step)
+
+    def _give_evidence(self, step: int, current_step: int) -> None:
+        evidence = self._measurements.get(step) or self._read_absence(step, current_step)
+        if self.inputs:
+            odds_if_missed = 1.0
+            if evidence.kind == SILENCE and self.inputs.is_missed(step):  # The sensor had to send, so that was lost.
+                evidence = self._target.blank
+            elif evidence.kind == SILENCE:  # With no command, only a loss explains that nothing came.
+                loss = self.delivery.loss_probability(step, current_step) or 0.0
+                odds_if_missed = loss / (loss + (1 - loss) * self.delivery.silence_probability)
+            evidence = replace(evidence, input=self.inputs.input_of(step, odds_if_missed))
+        self._target.set_evidence(self.index, step, evidence)
 
     def _read_absence(self, step: int, current_step: int) -> StepEvidence:
         """A step with no measurement is a silence if the sensor held a known reference, and else a blank."""
@@ -214,3 +233,5 @@ class EvidenceReader:
         self._measurements.pop(step, None)
         self.delivery.forget(step)
         self.scheme.forget(step)
+        if self.inputs:
+            self.inputs.forget(step)

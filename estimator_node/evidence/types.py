@@ -5,9 +5,20 @@ from typing import Any, Protocol
 
 from msgspec import Struct
 
+from common.actuator import Input, Plan
 from common.schemes.base import Predictor
 from common.wire.messages import Measurement
 from etvbf.arrays import Matrix
+
+
+class StepInput(Struct, frozen=True, gc=False):
+    """What is known of the input that acted in one step of a control loop."""
+
+    step: int
+    mean: Input
+    covariance: list[list[float]] | None  # None if the input is certain
+    commanded: Input | None  # None if the step had no command
+    plan: Plan  # the one that the actuator most probably followed
 
 
 class StepEvidence(Struct, frozen=True, gc=False):
@@ -16,6 +27,7 @@ class StepEvidence(Struct, frozen=True, gc=False):
     kind: int  # MEASUREMENT, SILENCE or BLANK
     data: Any  # Only the target that made it can read it.
     position: Sequence[float] | None = None  # the sample, if it is a measured position
+    input: StepInput | None = None  # only in a control loop
 
 
 class EvidenceSink(Predictor, Protocol):

@@ -26,4 +26,5 @@ class StepEstimate(Struct, gc=False):
     weights: Sequence[float] = ()  # of the filter's guesses at the process noise
     accuracy: float = math.nan  # the radius that should hold the true position 95% of the time
     stations: Sequence[StationStep] = ()  # by the station's index
+    command: Sequence[float] = ()  # in a control loop, the input that was commanded for this step
     output: Sequence[float] = ()  # H x, if the model varies with the step

@@ -20,8 +20,9 @@ class FilteredTarget(Target):
     def __init__(
         self, description: TargetDescription, settings: EstimatorSettings, running: RunningFilter, stride: int = STRIDE
     ) -> None:
-        stepped: Rewindable = StepCountingFilter(running, description.first_step) if description.varying else running
-        super().__init__(description, settings, stepped, running.blank, stride, running.sensors)
+        super().__init__(
+            description, settings, self._stepped(running, description), running.blank, stride, running.sensors
+        )
         if description.varying:
             self._project = VaryingProjection(running.model)
         self.can_read_silences, self.weight_count = running.design.reads_silences, len(running.weights)
@@ -41,6 +42,10 @@ class FilteredTarget(Target):
 
     def pack_silence(self, reference: Sequence[float], covariance: Matrix, loss_probability: float) -> StepEvidence:
         return StepEvidence(SILENCE, self._filter.silence(reference, covariance, loss_probability))
+
+    def _stepped(self, running: RunningFilter, description: TargetDescription) -> Rewindable:
+        """The filter as the history is to advance it."""
+        return StepCountingFilter(running, description.first_step) if description.varying else running
 
     def _estimate(self, step: int, row: list[StepEvidence], due: float) -> StepEstimate:
         (evidence,) = row

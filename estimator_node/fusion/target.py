@@ -27,6 +27,7 @@ class Target(ABC):
 
     can_read_silences = True
     weight_count = 0  # the length of each estimate's `weights`
+    gain: Matrix | None = None  # in a control loop whose law is u = −K x
 
     def __init__(
         self,

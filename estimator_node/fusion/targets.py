@@ -5,10 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from common.settings.keys import EstimatorSettings
+from common.settings.keys import ControlSettings, EstimatorSettings
 from common.varying import Checksums
 from common.wire.messages import Refusal, Session
+from estimator_node.controller import Controller, controller_for
 from estimator_node.evidence.reader import EvidenceReader
+from estimator_node.fusion.controlled import ControlledTarget
 from estimator_node.fusion.dead_reckoning import DeadReckoningTarget
 from estimator_node.fusion.filtered import FilteredTarget
 from estimator_node.fusion.gathering import StationTargets
@@ -25,8 +27,8 @@ FEW_SENSORS = 32  # With so few there is memory to save the state at every step,
 class TargetFactory:
     """`make_filter` returns None while a filter is being compiled, and raises InputError for a model it cannot take.
 
-    `stations` is None if the estimator's scenario has none. `own_model` is that scenario's model, which gives the
-    matrices that vary with the step.
+    `stations` is None if the estimator's scenario has none, and `control` if it has no controller. `own_model` is
+    that scenario's model, which gives the matrices that vary with the step.
     """
 
     def __init__(
@@ -36,9 +38,10 @@ class TargetFactory:
         max_sensors: int,
         stations: StationTargets | None = None,
         own_model: Model | None = None,
+        control: ControlSettings | None = None,
     ) -> None:
         self.settings = settings
-        self._make_filter, self._stations = make_filter, stations
+        self._make_filter, self._stations, self._control = make_filter, stations, control
         self._stride = 1 if max_sensors <= FEW_SENSORS else STRIDE
         self._checksums = Checksums(own_model or constant_velocity())
 
@@ -51,10 +54,12 @@ class TargetFactory:
         if session.varying:
             model = self._with_own_matrices(model)
         target: Target
+        controller = self._controller_for(session, model) if session.control else None
         if session.filters_on_sensor:
             target = DeadReckoningTarget(session, self.settings, self._stride)
         elif running := self._make_filter(model):
-            target = FilteredTarget(session, self.settings, running, self._stride)
+            arguments = session, self.settings, running, self._stride
+            target = ControlledTarget(*arguments, controller) if controller else FilteredTarget(*arguments)
         else:
             return Refusal(
                 "it is compiling its filter for {} states and {} measured".format(*model.size), may_retry=True
@@ -67,6 +72,13 @@ class TargetFactory:
         if own.stations or own.size != given.size or not (np.allclose(own.F, given.F) and np.allclose(own.H, given.H)):
             raise InputError("the two nodes differ on model.F or model.H; give both the same scenario")
         return dataclasses.replace(own, x0=given.x0, P0=given.P0, noise=None)
+
+    def _controller_for(self, session: Session, model: Model) -> Controller:
+        if self._control is None:
+            raise InputError("the estimator's scenario has no controller; start it with the plant's scenario")
+        if self._control.law and session.feedback == "on-change":
+            raise InputError("its control.law cannot serve feedback.mode = on-change, which needs a gain")
+        return controller_for(self._control, model)
 
     def leave(self, target: Target, reader: EvidenceReader) -> None:
         target.remove_sensor(reader)

@@ -171,6 +171,7 @@ class EstimatorLog(Recorder):
             columns += ["latitude", "longitude"] if description.origin else []
         else:
             columns += [*numbered_columns("x", n), *numbered_columns("sd", n)]
+        columns += numbered_columns("command", description.input_count)
         columns += ["accuracy"] if description.has_accuracy else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
         return _TargetTables(_key_cells(description), table, description.has_accuracy)
@@ -189,11 +190,14 @@ class EstimatorLog(Recorder):
                 lag = microseconds(now - estimate.due) if now > estimate.due else 0.0
                 iterations = int(estimate.iterations) if math.isfinite(estimate.iterations) else None
                 row = [microseconds(time), lag, *x, *estimate.P, *estimate.R, iterations, *estimate.weights, *degrees]
+                row += estimate.command
                 table.row(cells, [*row, estimate.accuracy] if tables.has_accuracy else row)
             else:
-                accuracy = b",%.3g" % estimate.accuracy if tables.has_accuracy else b""
+                last = b",%.3g" % estimate.accuracy if tables.has_accuracy else b""
+                if estimate.command:
+                    last = b"".join(b",%.6g" % u for u in estimate.command).replace(b"nan", b"") + last
                 variances = estimate.P[:: len(x) + 1]  # the diagonal of the flat P
-                table.line(b"%b,%.3f,%b%b" % (cells, time, _brief_cells(x, variances), accuracy))
+                table.line(b"%b,%.3f,%b%b" % (cells, time, _brief_cells(x, variances), last))
         if self._publish:
             handlers = list(tables.sensors)
             message = published_message(description, handlers, tables.closed, estimate, x, microseconds(time), degrees)

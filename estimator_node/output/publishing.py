@@ -83,6 +83,8 @@ def published_message(
         east, north = true_velocity(target.origin, *x[:4]) if target.origin else x[2:4]
         heading = math.degrees(math.atan2(east, north)) % 360
         message |= {"accuracy": estimate.accuracy, "speed": math.hypot(east, north), "heading": heading}
+    if estimate.command:
+        message["command"] = None if math.isnan(estimate.command[0]) else list(estimate.command)
     if target.start_time is not None:
         message["fix_time"] = target.start_time + (step - 1) * target.period
     steps_between_totals = math.ceil(SECONDS_BETWEEN_TOTALS / target.step_seconds)

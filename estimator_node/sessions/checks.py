@@ -1,6 +1,6 @@
 """Checks what a hello claims, before any of it reaches a filter."""
 
-from common.limits import SHORTEST_STEP_SECONDS
+from common.limits import MAX_PLANNED_VALUES, SHORTEST_STEP_SECONDS
 from common.schemes.registry import scheme_of
 from common.wire.messages import KINDS_WITH_Y, Session
 from etvbf.arrays import check_shape, covariance
@@ -18,7 +18,7 @@ def checked_model(session: Session) -> Model:
         raise InputError(f"speed: a step must take {SHORTEST_STEP_SECONDS} s or more")
     if session.sent_before >= session.first_step or (session.last_step or session.first_step) < session.first_step:
         raise InputError("first_step: must be above sent_before, and not above last_step")
-    model = Model(session.F, session.H, session.x0, session.P0)
+    model = Model(session.F, session.H, session.x0, session.P0, session.control.B if session.control else None)
     n, m = model.size
     covariance("P0", model.P0, n)  # The library takes a singular one, but a run's NEES needs the inverse of P.
     if (session.trigger in KINDS_WITH_Y) != (session.Y is not None):
@@ -36,6 +36,13 @@ def checked_model(session: Session) -> Model:
         lacks_feedback = session.Y and session.reference == "predicted" and session.feedback == "none"
         if session.offset or session.origin or session.backfill or lacks_feedback:
             raise InputError("station: takes no offset, origin or backfill, and needs feedback for its trigger")
+    if control := session.control:
+        has_other_way = session.feedback == "none" or session.reference != "predicted" or session.filter_at == "sensor"
+        if session.station or session.offset or session.varying or has_other_way:
+            raise InputError("control: needs a constant model, one sensor, no offset, and the estimator's feedback")
+        inputs = len(control.B[0])
+        if control.horizon * inputs > MAX_PLANNED_VALUES or any(len(u) != inputs for u in control.plan or ()):
+            raise InputError("control: its horizon or its plan does not fit B")
     if session.offset is not None:
         check_shape("offset", session.offset, (n,))
     if session.origin is not None and n < 2:

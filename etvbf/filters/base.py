@@ -46,7 +46,7 @@ class StepMotion:
     F: Matrix
     shift: Vector
     growth: Matrix  # the factors, entry by entry, that scale Q to the length of this step
-    bend: Matrix  # Ω, the covariance of the linearisation error; zero for a linear motion
+    bend: Matrix  # Ω, the covariance of the linearisation error, or of the effect of an uncertain input
     length: float  # in periods
 
 

@@ -143,6 +143,20 @@ class RunningFilter:
         with self.step_inputs(self.inputs_at(k, u)):
             return self.advance(evidence)
 
+    def advance_driven(self, evidence: bytes, u: Sequence[float], covariance: ArrayLike | None = None) -> None:
+        """Takes a step of a constant linear model, with an input that needs no checking and may be uncertain."""
+        B, (effect, added_noise) = self.model.control_matrix(), self._input_views
+        effect[:] = B.dot(u)
+        if covariance is not None:
+            added_noise[:] = B.dot(covariance).dot(B.T)
+        self.advance(evidence)
+        effect.fill(0.0)
+        added_noise.fill(0.0)
+
+    @functools.cached_property
+    def _input_views(self) -> tuple[Vector, Matrix]:
+        return self.step_model["control_effect"], self.step_model["motion"]["bend"]
+
     def expected_at(self, k: int, u: ArrayLike | None = None) -> list[list[float]]:
         """Returns what `expected` does, for a filter whose next step is k and has the input u."""
         if u is None and not self.model.varying:

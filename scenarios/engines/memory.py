@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from common.logs.reading import DECISIONS, ClosedSession, EstimateRows, SampleRows, SessionLog, target_log
+from common.logs.reading import DECISIONS, ClosedSession, EstimateRows, InputRows, SampleRows, SessionLog, target_log
 from common.logs.writing import varying_columns
 from common.wire.backfill import KeptSample
 from common.wire.messages import Session
@@ -30,17 +30,23 @@ class SensorMemory:
         self.unheard: list[StepRange] = []
         self.rejected: list[int] = []
         self.closed_sessions: list[ClosedSession] = []
-        self._samples = array("d")
+        self.commands = array("d")
+        self._samples, self._actuations = array("d"), array("d")
         self._no_z, self._no_truth = [math.nan] * len(session.H), [math.nan] * len(session.F)
 
     def record(self, step: StepRecord) -> None:
         z, truth = step.sample.z or self._no_z, step.sample.truth or self._no_truth
         self._samples.fromlist([step.step, step.time, DECISIONS[step.decision], *z, *truth, *step.sample.matrices])
+        if step.actuation:
+            self._actuations.fromlist([*step.actuation.u, step.actuation.is_fallback])
 
     def log(self, estimates: EstimateRows, closing_event: dict[str, Any] | None) -> SessionLog:
         n, m = len(self.session.F), len(self.session.H)
         width = 3 + m + n + len(varying_columns(self.session))
         backfill = [(step, *z) for step, z in sorted(self.backfill.items())]
+        inputs = None
+        if p := self.session.input_count:
+            inputs = InputRows.of(np.reshape(self._actuations, (-1, p + 1)), np.reshape(self.commands, (-1, p)))
         return SessionLog(
             msgspec.structs.replace(self.session, offset=None),
             SampleRows.of(np.frombuffer(self._samples).reshape(-1, width), m, n),
@@ -51,6 +57,7 @@ class SensorMemory:
             late=np.array(self.late).reshape(-1, 2),
             unheard=np.array(self.unheard).reshape(-1, 2),
             rejected=np.unique(self.rejected),
+            inputs=inputs,
         )
 
 
@@ -66,6 +73,8 @@ class MemoryRecorder(Recorder):
         e = estimate
         row = [e.step, now, e.evidence, e.accuracy, *e.x, *e.P, *e.R, e.iterations]
         self._estimates[target.description.name].fromlist(row)
+        if e.command:
+            self.sensors[target.description.name, target.description.id].commands.extend(e.command)
 
     def on_backfill(self, handler: SessionHandler, samples: list[KeptSample]) -> None:
         self._memory_of(handler).backfill.update(samples)

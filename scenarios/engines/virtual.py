@@ -10,6 +10,7 @@ from typing import Any
 
 from common.logs.reading import SessionLog
 from common.logs.writing import NodeLog
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.link import estimator_settings, impairments
 from common.wire.traffic import Meter, Traffic, Transport, transport_for
@@ -110,8 +111,8 @@ class VirtualRun:
             return new_filter(scenario, model, noise)
 
         stations = StationTargets(scenario, make_filter) if scenario.stations else None
-        sensors = len(self._trial.sensors)
-        targets = TargetFactory(make_filter, estimator_settings(scenario), sensors, stations, self._trial.source.model)
+        sensors, model, control = len(self._trial.sensors), self._trial.source.model, RunDescription(scenario).control
+        targets = TargetFactory(make_filter, estimator_settings(scenario), sensors, stations, model, control)
         self.estimator = Estimator(targets, self._recorder, Capacity(sensors, math.inf))
         for node in self.nodes:
             if node.transport.is_stream and node.sensor.step:  # ZeroMQ reconnects by itself, and tells the sensor.

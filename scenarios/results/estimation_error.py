@@ -171,20 +171,22 @@ def real_time_estimates(
     published_at: Vector,
     x: Matrix,
     F: Matrix | None = None,
+    effects: Matrix | None = None,
 ) -> Matrix:
     """What a subscriber held at each of the sensor's steps: the newest estimate by then, predicted to that step.
 
     `estimate_steps`, `published_at` and `x` describe the estimates. The first of those must be the initial state, from
-    before any step. If F varies, `F` has the matrix of each of `steps`.
+    before any step. If F varies, `F` has the matrix of each of `steps`. In a control loop, `effects` has their B u.
     """
     published = np.searchsorted(np.maximum.accumulate(published_at), times + real_time_wait(session), side="right")
     newest = np.minimum(published - 1, np.searchsorted(estimate_steps[1:], steps, side="right"))
     states: Matrix = x[newest]
     ages = (steps - estimate_steps[newest]).astype(np.int64)
-    if F is None:
+    if F is None and effects is None:
         _predict_in_place(states, np.array(session.F), ages)
     else:
-        _predict_step_by_step(states, F, steps, ages)
+        F = np.broadcast_to(session.F if F is None else F, (len(steps), *np.shape(session.F)))
+        _predict_step_by_step(states, F, np.zeros_like(states) if effects is None else effects, steps, ages)
     return states
 
 
@@ -195,10 +197,16 @@ def _logged_real_time_estimates(log: SessionLog) -> Matrix:
     states = np.vstack([initial, estimates.x - offset])
     steps, times = np.append(session.first_step - 1, estimates.step), np.append(-math.inf, estimates.time)
     F = log.matrix_at("F", samples.step) if session.varies("F") else None
-    return np.asarray(real_time_estimates(session, samples.step, samples.time, steps, times, states, F) + offset)
+    effects = None
+    if session.control and log.inputs:  # A subscriber can know only the inputs that were commanded.
+        effects = np.zeros_like(samples.truth)
+        _, rows, commands = np.intersect1d(samples.step, estimates.step, assume_unique=True, return_indices=True)
+        effects[rows] = np.nan_to_num(log.inputs.commanded[commands]) @ np.transpose(session.control.B)
+    held = real_time_estimates(session, samples.step, samples.time, steps, times, states, F, effects)
+    return np.asarray(held + offset)
 
 
-def _predict_step_by_step(states: Matrix, F: Matrix, steps: Vector, ages: NDArray[np.int64]) -> None:
+def _predict_step_by_step(states: Matrix, F: Matrix, effects: Matrix, steps: Vector, ages: NDArray[np.int64]) -> None:
     """Moves each row through the F of each of its last `ages` steps. It is NaN if one of those was not logged."""
     with np.errstate(over="ignore", invalid="ignore"):
         for row in np.flatnonzero(ages).tolist():
@@ -208,8 +216,8 @@ def _predict_step_by_step(states: Matrix, F: Matrix, steps: Vector, ages: NDArra
                 continue
             if first < row and ages[row - 1] == ages[row] - 1:  # The row before began from the same estimate.
                 first, states[row] = row, states[row - 1]
-            for matrix in F[first : row + 1]:
-                states[row] = matrix @ states[row]
+            for k in range(first, row + 1):
+                states[row] = F[k] @ states[row] + effects[k]
 
 
 def _predict_in_place(states: Matrix, F: Matrix, steps: NDArray[np.int64]) -> None:

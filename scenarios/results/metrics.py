@@ -54,13 +54,23 @@ class Metric(NamedTuple):
     meaning: str
     formula: Formula | None = None  # None for a count that the statistics hold under the metric's own name
     bounds: tuple[float, float] = NOT_NEGATIVE  # of the value, and so of its interval
-    plot_order: int = 0  # A sweep plots the metrics that have one, from 1 up.
+    plot_order: int = 0  # A sweep plots the metrics that have one, from the lowest up.
     per_station: bool = False  # whether each station's summary has it too
 
 
 def ratio(stats: Statistics, numerator: str, denominator: str) -> Any:
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.divide(stats.get(numerator, math.nan), stats.get(denominator, math.nan))
+
+
+def per_trial(stats: Statistics, key: str) -> Any:
+    """The mean of a count over the trials, apart from those in which a control loop diverged."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.divide(stats.get(key, math.nan), stats["trials"] - stats.get("diverged", 0))
+
+
+def _per_trial(key: str) -> Formula:
+    return lambda stats: per_trial(stats, key)
 
 
 def _ratio(numerator: str, denominator: str) -> Formula:
@@ -87,11 +97,11 @@ class Percentile:
 
 
 def _count_or_zero(key: str) -> Formula:
-    return lambda stats: stats.get(key, 0) / stats["trials"]
+    return lambda stats: per_trial({key: 0} | stats, key)
 
 
 def _wire_bytes(stats: Statistics, prefix: str = "") -> Any:
-    return sum(ratio(stats, f"{prefix}{direction}.wire_bytes", "trials") for direction in ("uplink", "downlink"))
+    return sum(per_trial(stats, f"{prefix}{direction}.wire_bytes") for direction in ("uplink", "downlink"))
 
 
 def _baseline_wire_bytes(stats: Statistics) -> Any:
@@ -100,7 +110,7 @@ def _baseline_wire_bytes(stats: Statistics) -> Any:
 
 def _saving(stats: Statistics) -> Any:
     spent = _wire_bytes(stats) * (stats.get("unserved", 0) > 0)
-    return saving(ratio(stats, "compared", "trials"), _baseline_wire_bytes(stats), stats.get("served", 1), spent)
+    return saving(per_trial(stats, "compared"), _baseline_wire_bytes(stats), stats.get("served", 1), spent)
 
 
 def _unspoiled_rmse(stats: Statistics) -> Any:
@@ -171,7 +181,7 @@ METRICS = {
         "baseline", "kB", "What sending every sample, with no feedback, would cost.",
         _baseline_wire_bytes, per_station=True),
     "compared_wire_bytes": Metric(
-        "traffic compared", "kB", "The bytes that are compared with the baseline.", _ratio("compared", "trials")),
+        "traffic compared", "kB", "The bytes that are compared with the baseline.", _per_trial("compared")),
     "saving": Metric(
         "bytes saved", "%", "The share of the baseline that was saved. Below zero, it cost more.",
         _saving, AT_MOST_ONE, per_station=True),
@@ -195,6 +205,18 @@ METRICS = {
     "spoiled_steps": Metric("spoiled steps", "steps", "Steps that wild fixes ruin.", _count_or_zero("spoiled_steps")),
     "unspoiled_rmse": Metric(
         "position error without spoiled steps", "m", "The position error over the other steps.", _unspoiled_rmse),
+    "control_cost": Metric(
+        "control cost", "", "The mean of xᵀWx + uᵀUu over the steps, with the true state and the applied input.",
+        _mean("control_cost"), plot_order=-2),
+    "ideal_control_cost": Metric(
+        "ideal control cost", "",
+        "The steady cost of the best controller with every sample, known and constant noise, and a perfect link.",
+        _mean("ideal_control_cost")),
+    "inputs_missed": Metric("inputs missed", "steps", "Steps at which the actuator fell back."),
+    "diverged": Metric(
+        "trials that diverged", "%",
+        "The share of the trials in which a plant's state passed `control.limit`. The other figures leave them out.",
+        _ratio("diverged", "trials"), SHARE, plot_order=-1),
 }
 # fmt: on
 COUNTS = tuple(name for name, row in METRICS.items() if row.formula is None)
@@ -204,6 +226,6 @@ LEADING_METRICS = ("control_cost", "position_rmse", "rmse", "wire_bytes")
 
 def metric(name: str, stats: Statistics) -> Any:
     """The metric's value, or NaN if the statistics lack what it needs. Counts and bytes are means over the trials."""
-    formula = METRICS[name].formula or _ratio(name, "trials")
+    formula = METRICS[name].formula or _per_trial(name)
     with np.errstate(invalid="ignore", divide="ignore"):
         return formula(stats)

@@ -8,30 +8,45 @@ from common.logs.reading import SessionLog
 from common.settings.description import Subject
 from common.wire.messages import Session
 from scenarios.results.age import age_statistics
+from scenarios.results.control import control_statistics
 from scenarios.results.estimation_error import error_statistics
 from scenarios.results.link_log import LinkLog
 from scenarios.results.statistics import Statistics, station_prefix, sum_statistics, sums_by_step
 from scenarios.results.traffic import traffic_statistics
 
+_KEPT_IF_DIVERGED = (
+    *("trials", "sensors", "runs", "states", "own_model", "budgets"),
+    *("ideal_control_cost.sum", "ideal_control_cost.count"),
+)
+
 
 def score(log: SessionLog, by_step: bool = False) -> Statistics:
     traffic = _stations_statistics(log) if log.stations else traffic_statistics(log)
-    return {
+    stats = {
         "trials": 1,
         "steps": _last_step(log),
         **model_statistics(log.session, log.subject),
         **error_statistics(log, by_step),
         **(_sends_by_step(log) if by_step else {}),
         **traffic,
+        **control_statistics(log),
         **age_statistics(log),
         "sensors": len({own.session.name for own in log.stations}) or 1,
     }
+    return _as_diverged(stats, stats["steps"]) if stats.get("diverged") else stats
+
+
+def _as_diverged(stats: Statistics, step: int) -> Statistics:
+    """A loop that diverged ended early, and its errors would swamp those of other trials. So it is only counted."""
+    return {key: stats[key] for key in _KEPT_IF_DIVERGED if key in stats} | {"diverged": 1, "diverged_at": step}
 
 
 def fleet_statistics(vehicles: Sequence[Statistics], period: float, links: Sequence[LinkLog]) -> Statistics:
     """Makes one trial of several vehicles: their counts and bytes are added, and their errors are pooled."""
-    steps = max(stats["steps"] for stats in vehicles)
+    steps = max(stats.get("steps", 0) for stats in vehicles)
     total = (sum_statistics(vehicles) if len(vehicles) > 1 else vehicles[0]) | {"trials": 1, "steps": steps}
+    if total.get("diverged"):
+        return _as_diverged(total, min(stats["diverged_at"] for stats in vehicles if stats.get("diverged")))
     counts = [link.counts for link in links if "airtime" in link.counts.get("uplink", ())]
     if counts:  # Only a simulation, or a relay that was not killed, has logged its counts.
         total["seconds"] = steps * period

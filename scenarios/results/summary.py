@@ -11,7 +11,7 @@ from common.logs.writing import FORMAT
 from common.settings.keys import Scenario
 from common.wire.messages import StationDescription
 from common.wire.traffic import Traffic
-from scenarios.results.metrics import METRICS, metric, ratio
+from scenarios.results.metrics import METRICS, metric, per_trial, ratio
 from scenarios.results.statistics import BY_STEP, Statistics, part_under, state_prefix, station_prefix
 from scenarios.results.warnings import Summary, warnings_of
 
@@ -22,10 +22,10 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
     """Every metric, with counts and bytes given as the mean for one trial."""
     summary = {
         "format": FORMAT,
-        "steps": _per_trial(stats, "steps"),
+        "steps": _per_trial(stats, "steps") if "steps" in stats else json_number(ratio(stats, "diverged_at", "trials")),
         "trials": stats["trials"],
         "engine": "compiled" if stats.get("compiled_trials") else "virtual",
-        "sensors": _per_trial(stats, "sensors"),
+        "sensors": json_number(ratio(stats, "sensors", "trials")),
         "states": json_number(stats["states"] / stats["runs"]),
         "own_model": bool(stats["own_model"]),
         **{name: json_number(metric(name, stats)) for name in METRICS},
@@ -41,7 +41,7 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
 
 
 def _per_trial(stats: Statistics, key: str) -> float | None:
-    return json_number(ratio(stats, key, "trials"))
+    return json_number(per_trial(stats, key))
 
 
 def _state_rmse(stats: Statistics) -> list[float | None] | None:

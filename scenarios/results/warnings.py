@@ -20,6 +20,7 @@ POOR_COVERAGE = 0.8
 OVERCONFIDENT_NEES = 3.0  # times the number of states
 NAMED_SHARE = 0.2  # A cause with less of the excess is not named.
 OVERLOADED = 0.95  # the share of the time for which an uplink transmits
+BARELY_STABLE = 10.0  # times the ideal control cost
 RATE_TOLERANCE = 0.1  # of trigger.rate
 _NOISE_GUESSES = {"etvbf": "filter.q_bank and filter.r", "vbf": "filter.q_bank and filter.r", "imm": "filter.r"}
 
@@ -30,6 +31,7 @@ def warnings_of(
     """`stats` are those from which the summary was made. A large error from a study's `varied_keys` is its subject."""
     scenario = scenario or Scenario()  # Logs may lack it, and it serves only to name a cause more exactly.
     return [
+        *_control_warnings(summary, stats),
         *(() if any(key.endswith("outages") for key in varied_keys) else _outage_warnings(summary, stats, scenario)),
         *_error_warnings(summary, stats, scenario, varied_keys),
         *_budget_warnings(summary, budget=stats.get("budgets", 0) / stats["runs"]),
@@ -38,10 +40,31 @@ def warnings_of(
     ]
 
 
+def is_loop(summary: Summary) -> bool:
+    return summary.get("diverged") is not None
+
+
 def has_outage(summary: Summary) -> bool:
     """True if the estimator missed a whole step, or a noticeable share of them in a mean over trials."""
     unserved = summary["unserved"] or 0
     return unserved >= 1 or unserved > NEGLIGIBLE_SHARE * summary["steps"]
+
+
+def _control_warnings(summary: Summary, stats: Statistics) -> Iterator[str]:
+    if diverged := stats.get("diverged"):
+        step, trials = number(round(stats["diverged_at"] / diverged)), summary["trials"]
+        if trials == 1:
+            yield f"The loop diverged: a state passed control.limit at step {step}, so the run has no figures."
+        else:
+            rest = "there are no figures" if diverged == trials else "the figures leave those out, and so look too good"
+            share = f"{diverged:,} of {trials:,} trials, on average at step {step}"
+            yield f"The loop diverged in {share}. A state passed control.limit, so {rest}."
+    cost, ideal = summary["control_cost"], summary["ideal_control_cost"]
+    if cost and ideal and cost > BARELY_STABLE * ideal:
+        yield (
+            f"The control cost is {number(cost / ideal)} times the ideal. Unless the plant began far from rest, the "
+            "loop is close to unstable, and a longer run may cost far more."
+        )
 
 
 def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) -> Iterator[str]:
@@ -75,7 +98,8 @@ def _budget_warnings(summary: Summary, budget: float) -> Iterator[str]:
 def _error_warnings(
     summary: Summary, stats: Statistics, scenario: Scenario, varied_keys: Collection[str]
 ) -> Iterator[str]:
-    worse, overconfident = _worse_than_raw(summary), _overconfidence(summary)
+    # A control loop is judged by its cost, which may be low although the estimates are worse than the raw samples.
+    worse, overconfident = "" if is_loop(summary) else _worse_than_raw(summary), _overconfidence(summary)
     if worse:
         published, now = (summary[key] or 0 for key in ("position_rmse", "position_rmse_now"))
         raw, waiting = _raw_error(summary), max(now**2 - published**2, 0)

@@ -47,7 +47,16 @@ def summary_in_words(summary: Summary) -> list[str]:
 
 def answer_of(summary: Summary) -> list[str]:
     """The two sentences that open a result: what was sent, and how large the error was."""
-    return [_traffic_sentence(summary), _error_sentence(summary)]
+    if summary.get("diverged") == 1:
+        return ["The loop diverged."]
+    return [_traffic_sentence(summary), (_cost_sentence if summary.get("control_cost") else _error_sentence)(summary)]
+
+
+def _cost_sentence(summary: Summary) -> str:
+    words = f"The control cost was {number(summary['control_cost'])}"
+    words += " in the trials that did not diverge" if summary["diverged"] else ""
+    ideal = summary["ideal_control_cost"]
+    return words + (f"; the ideal is {number(ideal)}." if ideal else ".")
 
 
 def _traffic_sentence(summary: Summary) -> str:
@@ -97,6 +106,10 @@ def figures_of(summary: Summary) -> dict[str, str]:
     """The lines of the table of figures, by their labels. A figure that is not known is left out."""
     steps = number(summary["steps"]) + (f", in each of {summary['trials']:,} trials" if summary["trials"] > 1 else "")
     figures = {"Steps": steps}
+    if summary.get("diverged") == 1:
+        return figures
+    if summary.get("inputs_missed") is not None:
+        figures["Inputs missed"] = number(summary["inputs_missed"])
     if summary["sent"] is not None:
         outcomes = listed({words: summary[key] for key, words in MEASUREMENT_OUTCOMES.items()})
         name = "Measurements (estimator)" if summary.get("estimator_only") else "Measurements"

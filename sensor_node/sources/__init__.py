@@ -1,9 +1,11 @@
-"""The sources of a sensor's samples: a simulated vehicle, a recorded track, a live receiver or a station."""
+"""The sources of a sensor's samples: a simulated vehicle or plant, a recorded track, a live receiver or a station."""
 
 from collections.abc import Callable
 
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from sensor_node.sources.base import Source
+from sensor_node.sources.plant import ControlledPlant
 from sensor_node.sources.simulated import CityVehicle, ModelVehicle
 
 
@@ -20,6 +22,8 @@ def open_source(
 
         index = station or 0
         return RecordedStation(scenario, index) if scenario.track.file else SimulatedStation(scenario, trial, index)
+    if RunDescription(scenario).control:
+        return ControlledPlant(scenario, trial)
     if scenario.track.file is None:
         return (CityVehicle if scenario.vehicle.kind == "city" else ModelVehicle)(scenario, trial)
     # Imported here so that a simulated sensor does not load the track readers.

@@ -37,10 +37,15 @@ class Source(ABC):
     station_model: StationModel | None = None  # set only if the sensor is a station
     receiver_bias: float | None = None  # the RMS of the error that persists between samples, in metres, if it is known
     has_successor = False  # True once it is known that `successor` will give a source
+    has_diverged = False  # True if a controlled plant's state passed its limit at `last_step`
 
     @abstractmethod
     def sample(self, step: int) -> SourceSample:
         """Return the step's sample. Call it once for each step, in order. The steps of a known gap may be omitted."""
+
+    def apply(self, u: Sequence[float]) -> None:
+        """Give a controlled plant the input that acts until its next sample."""
+        raise NotImplementedError
 
     def gap_length(self, step: int) -> int:
         """Return how many consecutive steps, starting at this one, are known to have no measurement."""

@@ -62,27 +62,29 @@ class Trajectories:
         # As in the paper, the vehicle starts at x0, and the estimator's first guess is drawn around it.
         self.first_guesses: Matrix = model.x0 + _draw_gaussian(self._motion_rngs, count=1, covariance=model.P0)[:, 0]
 
-    def blocks(self, steps: int, block_steps: int = BLOCK_STEPS) -> Iterator[Block]:
-        """Yield steps 1 to `steps`, in blocks of at most `block_steps`."""
-        model = self._model
-        noise = model.noise
+    def noises(self, steps: int, block_steps: int = BLOCK_STEPS) -> Iterator[tuple[Matrix, Matrix, Matrix]]:
+        """Yield the steps k of each block, its process noise w and its measurement noise v."""
+        noise = self._model.noise
         assert noise is not None
-        x = np.tile(model.x0, (len(self._motion_rngs), 1))  # the latest state of each trial
-        f = model.f and with_dt(model.f)
         Q_outliers = OutlierDraws(noise.Q_outliers, self._seed, self._trials, Stream.Q_OUTLIERS)
         R_outliers = OutlierDraws(noise.R_outliers, self._seed, self._trials, Stream.R_OUTLIERS)
         for first in range(1, steps + 1, block_steps):
             k = np.arange(first, min(first + block_steps, steps + 1), dtype=float)[:, None]
-            # w is the process noise and v the measurement noise. Their covariances vary with the step number k.
-            w = _draw_gaussian(self._motion_rngs, len(k), noise.Q) * np.sqrt(
-                noise.Q_factor(k) * Q_outliers.factors(len(k))
-            )
-            v = _draw_gaussian(self._noise_rngs, len(k), noise.R) * np.sqrt(
-                noise.R_factor(k) * R_outliers.factors(len(k))
-            )
+            w = _draw_gaussian(self._motion_rngs, len(k), noise.Q)
+            v = _draw_gaussian(self._noise_rngs, len(k), noise.R)
+            w *= np.sqrt(noise.Q_factor(k) * Q_outliers.factors(len(k)))
+            v *= np.sqrt(noise.R_factor(k) * R_outliers.factors(len(k)))
+            yield k, w, v
+
+    def blocks(self, steps: int, block_steps: int = BLOCK_STEPS) -> Iterator[Block]:
+        """Yield steps 1 to `steps`, in blocks of at most `block_steps`."""
+        model = self._model
+        x = np.tile(model.x0, (len(self._motion_rngs), 1))  # the latest state of each trial
+        f = model.f and with_dt(model.f)
+        for k, w, v in self.noises(steps, block_steps):
             # Each step's states start as its process noise, and the motion from the step before is added in place.
             truth = w.swapaxes(0, 1).copy()
-            stacks = _varying_stacks(model, range(first, first + len(k)))
+            stacks = _varying_stacks(model, range(int(k[0, 0]), int(k[-1, 0]) + 1))
             transposes = stacks["F"].swapaxes(1, 2) if "F" in stacks else itertools.repeat(model.F.T.copy())
             with np.errstate(over="ignore", invalid="ignore"):
                 for state, F_transposed in zip(truth, transposes, strict=False):

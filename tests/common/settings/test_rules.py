@@ -32,6 +32,7 @@ BASES = {
     "track": ("paper", f"track.file={TRACK}", "filter.name=imm", "trigger.kind=threshold"),
     "radio": ("lora", "sensors=3", "link.bitrate=900", "trigger.radius=3"),
     "stations": ("radars",),
+    "loop": ("reactor", "link.loss=0.3", "link.delay=0.03", "link.jitter=0.03"),
 }
 # Each value is far enough from the usual one to show in a short run, wherever the key applies at all.
 LINK_CHANGES = {
@@ -101,6 +102,13 @@ CHANGES = {
     "feedback.mode": "on-change",
     "feedback.lookahead": 7,
     "feedback.gain": [[0.3, 0], [0, 0.3], [0.1, 0], [0, 0.1]],
+    "control.W": 5,
+    "control.U": 5,
+    "control.K": [[0.3, 0.3, 0.3, 0.3], [-1.5, 0, -1, 0.5]],
+    "control.law": "numpy:no_such_law",
+    "control.fallback": "hold",
+    "control.horizon": 3,
+    "control.limit": 0.1,
     "delivery.compact": True,
     "delivery.acknowledge": True,
     "delivery.backoff": False,
@@ -222,7 +230,9 @@ def test_a_note_is_on_the_terminal_and_on_the_page(tmp_path):
 def test_a_built_in_scenario_gets_no_note_nor_does_the_file_that_a_run_writes_of_it(name, tmp_path):
     assert notes_of(read_values(name, ["trigger.kind=threshold"])) == []
     (file := tmp_path / "scenario.toml").write_text(to_toml(scenario(name=name)), encoding="utf-8")
-    assert notes_of(read_values(str(file))) == []
+    # The plants also scale these two keys, for those who choose another filter or trigger.
+    spare = ["filter.q", "trigger.radius"] if scenario(name=name).model.B else []
+    assert [note.split()[0] for note in notes_of(read_values(str(file)))] == spare
 
 
 def test_a_key_in_the_users_own_file_gets_a_note(tmp_path):
