@@ -50,7 +50,7 @@ def demo(overrides: tuple[str, ...], has_page: bool, out: Path | None, overwrite
     way = "UDP" if scenario.link.transport == "udp" else "ZeroMQ"
     click.echo(layout.paragraph(f"A sensor and an estimator run as two processes, over {way}."))
     click.echo(layout.paragraph("The sensor sends a sample only when its trigger fires.") + "\n")
-    with show_live_run(folder, has_steps=scenario.sensors == 1 and not scenario.stations, prints_steps=True) as show:
+    with show_live_run(folder, scenario, is_fully_logged=True, prints_steps=True) as show:
         is_whole = run_live(scenario, folder, DEMO_SPEED, watch=show, has_page=has_page)
     click.echo()
     _report([folder], folder, None, as_json, notes)
@@ -98,7 +98,7 @@ def run(
     if sys.stderr.isatty():
         length = f" for about {seconds:,.0f} s" if seconds else ""
         click.echo(f"Running at {speed:g}× real time{length}, into {folder}. Ctrl-C ends it with a report.", err=True)
-    with show_live_run(folder, has_steps=settings.sensors == 1 and detail == "full" and not settings.stations) as show:
+    with show_live_run(folder, settings, is_fully_logged=detail == "full") as show:
         run_live(settings, folder, speed, publish, detail, show, has_page)
     _report([folder], folder, None, as_json, notes)
 

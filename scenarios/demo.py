@@ -32,7 +32,7 @@ def compare_strategies(values: Values) -> list[str]:
             change = f"{abs(saved):.0%} {'fewer' if saved > 0 else 'more'}"
         rows.append([name, f"{summary['send_rate']:.0%}", error, number(summary["wire_bytes"]), change])
     return [
-        "The same vehicle and filter, simulated once with each way of sending:",
+        "The same samples and filter, simulated once with each way of sending:",
         layout.table(["Way of sending", "Sent", "Error", "Wire bytes", "Against every sample"], rows),
         "To find the cheapest way for an error that you can accept, run `etvbf compare`.",
     ]

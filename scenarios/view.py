@@ -5,7 +5,7 @@ import csv
 import json
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -14,14 +14,17 @@ from rich.table import Table
 
 from common.logs.growing import GrowingFile
 from common.logs.reading import baseline_of, totals_in
+from common.settings.description import RunDescription, Subject
+from common.settings.keys import Scenario
 from common.terminal import STRIP_STEPS, can_draw_on_terminal, drawing, lines, strip_of
 from common.wire.baseline import Baseline, TrafficReport, sum_reports
+from common.words import number
+from etvbf.limits import MAX_STATES
 
 StatusCallback = Callable[[list[str]], None]  # It must be called often, with the latest status of each node.
 
 VISIBLE_ROWS = 10
 LINE_EVERY = 10  # With no terminal to redraw, a line is printed once in this many steps.
-COLUMNS = ("step", "sensor", "error, m", "wire up", "wire down", "baseline")
 StepRow = tuple[str, ...]  # the text of each column
 
 
@@ -44,7 +47,11 @@ class CsvFollower:
 class StepTable:
     """Joins the two nodes' logs by step, and keeps the latest rows."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, subject: Subject) -> None:
+        # The error is that of the position, or of the whole state if there is none.
+        self._position = (subject.position or (0, 1)) if subject.is_in_metres else ()
+        error = "error, m" if self._position else "state error"
+        self.columns = ("step", "sensor", error, "wire up", "wire down", "baseline")
         self._logs = [CsvFollower(folder / f"{name}.csv") for name in ("sensor", "estimates", "bandwidth")]
         self._journal = GrowingFile(folder / "estimator.jsonl")
         self._baselines: dict[tuple[int, int], Baseline] = {}  # by the session's id and the first step of its hello
@@ -70,35 +77,40 @@ class StepTable:
             key = max(key for key in self._baselines if key <= (int(traffic["session"]), steps[0]))
             baseline = self._baselines[key]
             self._spent[key] = baseline.report_for(totals_in(traffic.items(), baseline.session))
-            rows.append(_step_row(sample, estimate, sum_reports(self._spent.values())))
+            rows.append(_step_row(sample, estimate, sum_reports(self._spent.values()), self._position))
         self._recent.extend(rows)
         return rows
 
     def render(self) -> RenderableType:
         self.read_new_rows()
         table = Table(box=None)
-        for title in COLUMNS:
+        for title in self.columns:
             table.add_column(title, justify="right", min_width=8)
         for step, decision, *figures in self._recent:
             table.add_row(step, decision, *figures, style="dim" if decision == "silent" else "green")
         return Group(table, "", strip_of(self._were_sent))
 
 
-def _step_row(sample: dict[str, str], estimate: dict[str, str], spent: TrafficReport) -> StepRow:
-    axes = [axis for axis in "01" if sample.get(f"true{axis}") and "z1" in sample]
+def _step_row(
+    sample: dict[str, str], estimate: dict[str, str], spent: TrafficReport, position: Sequence[int]
+) -> StepRow:
+    axes = [axis for axis in position or range(MAX_STATES) if sample.get(f"true{axis}")]
     error = math.hypot(*(float(estimate[f"x{axis}"]) - float(sample[f"true{axis}"]) for axis in axes))
     counts = (spent.uplink.wire_bytes, spent.downlink.wire_bytes, spent.baseline_wire_bytes)
-    return sample["step"], sample["decision"], f"{error:.1f}" if axes else "–", *(f"{count:,}" for count in counts)
+    return sample["step"], sample["decision"], number(error) if axes else "–", *(f"{count:,}" for count in counts)
 
 
 @contextlib.contextmanager
-def show_live_run(folder: Path, *, has_steps: bool, prints_steps: bool = False) -> Iterator[StatusCallback]:
+def show_live_run(
+    folder: Path, scenario: Scenario, *, is_fully_logged: bool, prints_steps: bool = False
+) -> Iterator[StatusCallback]:
     """Shows a live run that logs to `folder`.
 
-    With `has_steps`, which needs a single sensor with full logs, a terminal shows the table of steps. Otherwise it
+    For a single sensor with full logs, a terminal shows the table of steps. Otherwise it
     shows the status of each node. With `prints_steps`, some of the steps are printed even if there is no terminal.
     """
-    view = StepTable(folder)
+    view = StepTable(folder, RunDescription(scenario).subject)
+    has_steps = is_fully_logged and scenario.sensors == 1 and not scenario.stations
     statuses: list[str] = []
 
     def print_steps(_: list[str]) -> None:
@@ -106,7 +118,7 @@ def show_live_run(folder: Path, *, has_steps: bool, prints_steps: bool = False) 
             return
         for row in view.read_new_rows():
             if (step := int(row[0])) == 1 or step % LINE_EVERY == 0:
-                click.echo("".join(cell.rjust(11) for cell in (COLUMNS if step == 1 else row)))
+                click.echo("".join(cell.rjust(11) for cell in (view.columns if step == 1 else row)))
 
     def watch(latest: list[str]) -> None:
         statuses[:] = latest

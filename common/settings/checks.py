@@ -22,6 +22,7 @@ from common.settings.rules import (
     Setting,
     Support,
 )
+from common.settings.scale import scale_note
 from common.settings.values import UserValues, Values, changed_keys
 from etvbf.checking import flatten
 from etvbf.errors import InputError
@@ -33,6 +34,7 @@ NO_POSITION = (
     "There is no position error, because no state is known to be a position in metres. "
     "If some are, list them in model.position, as in model.position = [0]."
 )
+POINTS_CHECKED_FOR_SCALE = 8  # of a study; enough to meet each of its filters
 _FLAGS = {"track.file": "--track", "sensors": "--sensors"}
 
 
@@ -109,7 +111,23 @@ def study_key_notes(values: UserValues, support: Support, points: Iterable[tuple
         if rule and (key in values.typed or not rule.is_for_other_node):
             notes.append(f"{key} {rule.verdict}: {rule.reason}.")
     has_summary = support.used_keys == "*"
-    return notes + [NO_POSITION] * (has_summary and any(run.subject.output == "none" for _, run in runs))
+    return notes + _plant_notes(runs) if has_summary else notes
+
+
+def _plant_notes(runs: list[tuple[Values, RunDescription]]) -> list[str]:
+    """Advice on a user's own plant. It leaves out the keys that a study sets, and needs a plant that stays the same."""
+    notes = [NO_POSITION] if any(run.subject.output == "none" for _, run in runs) else []
+    for own_keys, run in runs[:POINTS_CHECKED_FOR_SCALE]:
+        if run.scenario.model != runs[-1][1].scenario.model:
+            break
+        if note := scale_note(run.scenario, functools.partial(_is_left_to_user, own_keys, run)):
+            return [*notes, note]
+    return notes
+
+
+def _is_left_to_user(own_keys: Values, run: RunDescription, key: str) -> bool:
+    shared_key = {"r": "filter.r", "y": "trigger.y"}.get(key.rpartition(".")[2], key)
+    return not own_keys.keys() & {key, shared_key} and _has_effect(key, None, run)
 
 
 def _rule_without_effect(key: str, value: Any, run: RunDescription, support: Support) -> NoEffect | None:

@@ -53,6 +53,14 @@ class Subject(NamedTuple):
         """True if the first two states are a position in the plane, which is what the samples show."""
         return self.is_in_metres and not self.position
 
+    @property
+    def has_path(self) -> bool:
+        """True if the position has at least two coordinates, so that it can be drawn."""
+        return self.is_in_metres and len(self.position) != 1
+
+    def state_name(self, index: int) -> str:
+        return self.state_names[index] if index < len(self.state_names) else f"x{index}"
+
     def output_matrix(self, H: Matrix) -> Matrix:
         """Takes a state to the output by which it is scored. It holds NaN if there is no output.
 

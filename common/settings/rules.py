@@ -244,7 +244,9 @@ def _ignores_nominal_q(setting: Setting) -> bool:
 def _ignores_first_guess(setting: Setting) -> bool:
     """The guess of R also scales compact messages, backfill, and the trigger of a station's angles."""
     run = setting.run
-    scales_something = run.is_compact or run.scenario.delivery.backfill or setting.station
+    station = setting.station
+    has_angles = station and (station.angles or "bearing" in station.kind)
+    scales_something = run.is_compact or run.scenario.delivery.backfill or has_angles
     return run.scenario.filter.name == "known-noise" and not scales_something
 
 
@@ -291,7 +293,7 @@ NO_EFFECT = (
         "does not reach the filter",
         is_for_other_node=True,
     ),
-    NoEffect("filter.r", _ignores_first_guess, "known-noise is told the true noise"),
+    NoEffect("filter.r stations.*.r", _ignores_first_guess, "known-noise is told the true noise"),
     NoEffect("filter.q", _ignores_nominal_q, "this filter finds the process noise in another way"),
     _filter_keys("filter.q_bank filter.bank_dof filter.bank_prior", "etvbf", "vbf"),
     _filter_keys("filter.r_dof", "etvbf", "vbf", "vbakf"),

@@ -30,6 +30,7 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
         "own_model": bool(stats["own_model"]),
         **{name: json_number(metric(name, stats)) for name in METRICS},
         "state_rmse": _state_rmse(stats),
+        "state_names": scenario and scenario.model.state_names,
         "truth": _kind_of_truth(stats),
         "uplink": _traffic(stats, "uplink"),
         "downlink": _traffic(stats, "downlink"),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from common import layout
+from common.logs.writing import numbered_columns
 from common.words import (
     ESTIMATOR_ONLY,
     MODELLED_BYTES,
@@ -125,6 +126,11 @@ def figures_of(summary: Summary) -> dict[str, str]:
         figures["Age of information"] = f"{number(summary['age'])} s on average"
     if summary["rmse"] is not None:
         figures["RMSE, all states"] = number(summary["rmse"])
+    if summary.get("state_names") or summary["own_model"] or summary["median_accuracy"] is None:
+        errors = summary.get("state_rmse") or []
+        names = summary.get("state_names") or numbered_columns("x", len(errors))
+        known = [(name, error) for name, error in zip(names, errors, strict=False) if error is not None]
+        figures |= {f"RMSE of {name}": number(error) for name, error in known}
     if summary["nees"]:
         figures["Mean NEES"] = f"{number(summary['nees'])}; a consistent filter gives {summary['states']}"
     if summary["median_accuracy"] is not None:

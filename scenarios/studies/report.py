@@ -86,6 +86,7 @@ def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict
     return summary_of(total) | {
         "sensors": len({log.session.name for log in logs}),
         "stations": station_summaries(total, [log.session.station for log in logs if log.session.station]),
+        "state_names": run.scenario and run.scenario.model.state_names,
         "step_seconds": first.session.step_seconds,
         "counted_by": "kernel" if counters == {"kernel"} else "model",
         "estimator_only": bool(total.get("estimator_only")),

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from common.folders import ESTIMATOR_FILES, node_folder
 from common.logs.reading import read_run
 from common.logs.writing import LogPolicy, NodeLog
+from common.settings.description import Subject
 from common.wire.sockets import STATUS_TOPIC
 from estimator_node.output.log import EstimatorLog
 from estimator_node.output.status import headline
@@ -230,7 +231,10 @@ def test_under_loss_the_plots_give_the_tables_figures(tmp_path):
 def test_the_table_of_steps_counts_lost_messages(tmp_path):
     run = LoggedRun(tmp_path, scenario("trigger.kind=always", "link.loss=0.4", "link.burst=4"))
     shutil.copy(run.folders[0] / "sensor.csv", run.folders[1])
-    up, down, baseline = (int(cell.replace(",", "")) for cell in StepTable(run.folders[1]).read_new_rows()[-1][-3:])
+    up, down, baseline = (
+        int(cell.replace(",", ""))
+        for cell in StepTable(run.folders[1], Subject("model", "position")).read_new_rows()[-1][-3:]
+    )
     assert 1 - (up + down) / baseline == pytest.approx(run.closing_summaries[0]["saving"], abs=0.01)
 
 

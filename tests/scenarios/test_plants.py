@@ -1,5 +1,8 @@
 """A plant of the user's own, from its scenario to its summary."""
 
+import re
+import shlex
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -8,14 +11,17 @@ import scipy.signal
 
 import etvbf
 import scenarios
-from common.settings.files import read_values, resolve
+from common.settings.checks import key_notes
+from common.settings.files import parse_value, read_values, resolve
 from common.settings.models import build_model
+from common.settings.rules import SIMULATION
 from etvbf.errors import InputError
 from scenarios.engines.arrays import trial_arrays
 from sensor_node.sources import open_source
-from tests.support import ROOT
+from tests.support import ROOT, output_in_process, sets
 
 PENDULUM = str(ROOT / "tests" / "inputs" / "pendulum_stations.toml")
+MASSES = str(ROOT / "examples" / "masses.toml")
 SPRING = {
     "model.A": [[0, 1], [-4, -0.4]],
     "model.H": [[1, 0]],
@@ -147,3 +153,63 @@ def test_a_mistake_in_a_linear_station_is_refused_by_its_key(settings, words):
     with pytest.raises(InputError) as refusal:
         resolved(STATIONS | settings)
     assert str(refusal.value).startswith(words)
+
+
+def scale_advice(name, settings):
+    notes = key_notes(read_values(name, settings=settings), SIMULATION, resolved(settings, name))
+    commands = [note.split("`")[1] for note in notes if "orders of magnitude" in note]
+    pairs = (word.partition("=") for command in commands for word in shlex.split(command)[1::2])
+    return {key: parse_value(key, text) for key, _, text in pairs}
+
+
+AT_DEFAULTS = {"filter.name": "etvbf", "trigger.y": None, "model.P0": None}
+HUGE = {"model.F": [[0.9]], "model.H": [[1]], "model.Q": 1e8, "model.R": 1e7}
+
+
+@pytest.mark.parametrize(
+    ("name", "plant", "filter_name"),
+    [
+        ("paper", SPRING, "etvbf"),
+        ("paper", SPRING, "clset-kf"),
+        *(
+            pytest.param(*case, marks=pytest.mark.soak)
+            for case in [
+                ("paper", SPRING, "imm"),
+                ("paper", HUGE, "etvbf"),
+                ("paper", STATIONS, "etvbf"),
+                (MASSES, {}, "etvbf"),
+                (PENDULUM, {"filter.r": None, "filter.q_bank": None}, "etvbf"),
+            ]
+        ),
+    ],
+)
+def test_the_values_advised_for_a_plant_of_another_scale_come_near_known_noise(name, plant, filter_name):
+    settings = plant | AT_DEFAULTS | {"filter.name": filter_name}
+    followed = settings | scale_advice(name, settings)
+    assert followed != settings
+    assert scale_advice(name, followed) == {}
+    advised, ideal = (
+        scenarios.simulate(name, followed | more, trials=20) for more in ({}, {"filter.name": "known-noise"})
+    )
+    assert advised["rmse"] < 1.3 * ideal["rmse"]
+    assert 0.15 < advised["send_rate"] < 0.7
+
+
+def test_no_scale_is_advised_for_a_vehicle_for_a_chosen_guess_or_for_a_key_with_no_effect():
+    assert scale_advice("paper", {"model.R": 1e-6}) == {}
+    assert scale_advice("paper", SPRING) == {}
+    assert "filter.r" not in scale_advice("paper", SPRING | AT_DEFAULTS | {"filter.r": 1000})
+    assert scale_advice("paper", SPRING | {"trigger.y": 1e-3}).keys() == {"trigger.y"}
+
+
+@pytest.mark.parametrize("more", [[], ["--sensors", 2]], ids=["one", "fleet"])
+def test_a_plants_page_has_its_states_and_no_map_metres_or_vehicle(more, tmp_path):
+    names = ["<i>$$a$$", "rate"]
+    settings = [f"{key}={value}" for key, value in (SPRING | {"model.state_names": names}).items()]
+    out = output_in_process("simulate", *sets(*settings), *more, "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "RMSE of rate" in out
+    assert "Error of rate" in page
+    assert "Error of &lt;i&gt;$$a$$" in page
+    visible = re.sub(r"<(script|style|pre).*?</\1>", "", page, flags=re.DOTALL)
+    assert not re.findall(r"vehicle|\d m\b|\(m\)|Path|All paths", out + visible)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from bokeh.models import BasicTickFormatter, BoxZoomTool, PanTool, ResetTool, SaveTool, WheelZoomTool
+from bokeh.models import BasicTickFormatter, BoxZoomTool, PanTool, PlainText, ResetTool, SaveTool, WheelZoomTool
 from bokeh.models.annotations.legends import Legend
 from bokeh.plotting import figure
+
+from common.settings.description import Subject
 
 HOW_TO_ZOOM = "Drag across a plot to zoom in. The buttons above it pan, zoom with the wheel, reset and save."
 
@@ -18,6 +20,15 @@ def map_chart(x: str, y: str, height: int = 480, **settings: Any) -> figure:
     """A chart on which a metre has the same length on both axes, however it is zoomed."""
     tools = [BoxZoomTool(match_aspect=True), PanTool(), WheelZoomTool(zoom_on_axis=False)]
     return _chart(x, y, height, tools, settings | {"match_aspect": True})
+
+
+def path_chart(subject: Subject, name: str) -> figure:
+    """A map whose axes are the first two states of the position."""
+    x, y = [*map(subject.state_name, subject.position)][:2] or ("East", "North")
+    chart: Any = map_chart("", "", name=name)
+    # PlainText keeps Bokeh from reading a state's name as TeX.
+    chart.xaxis.axis_label, chart.yaxis.axis_label = PlainText(text=f"{x} (m)"), PlainText(text=f"{y} (m)")
+    return chart  # type: ignore[no-any-return]
 
 
 def _chart(x: str, y: str, height: int, tools: list[Any], settings: dict[str, Any]) -> figure:

@@ -11,7 +11,7 @@ from common.logs.reading import SessionLog
 from common.words import number
 from etvbf.geo import to_degrees, to_metres
 from scenarios.results.pages import labels
-from scenarios.results.pages.charts import map_chart, xy_chart
+from scenarios.results.pages.charts import path_chart, xy_chart
 from scenarios.results.pages.colours import BLUE, COLOURS
 from scenarios.results.pages.page import Chart, PageSection, PageTable
 from scenarios.results.pages.session_plots import estimated_path
@@ -24,15 +24,16 @@ TABLE_METRICS = ("send_rate", "position_rmse", "wire_bytes", "saving")
 TABLE_COUNTS = ("steps", "lost", "late", "forced")
 
 
-def fleet_plots(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]], own_model: bool) -> PageSection:
-    planar = [log for log in logs if len(log.estimates.step) and len(log.session.H) > 1]
+def fleet_plots(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]], own_model: bool) -> list[PageSection]:
+    planar = [log for log in logs if len(log.estimates.step) and log.subject.has_path]
     # Tracks in degrees and tracks in plain metres have no common origin, so each kind gets its own map.
     groups = ([log for log in planar if bool(log.session.origin) == in_degrees] for in_degrees in (True, False))
-    maps = [_map(group, own_model) for group in groups if group]
-    return PageSection("The fleet", charts=[*maps, *_histograms(summaries, own_model)])
+    maps = [_map(group) for group in groups if group]
+    charts = [*maps, *_histograms(summaries, own_model)]
+    return [PageSection("The fleet", charts=charts)] if charts else []
 
 
-def _map(logs: Sequence[SessionLog], own_model: bool) -> Chart:
+def _map(logs: Sequence[SessionLog]) -> Chart:
     origin = logs[0].session.origin
     columns: dict[str, Any] = {"xs": [], "ys": []}
     for log in logs:
@@ -43,8 +44,7 @@ def _map(logs: Sequence[SessionLog], own_model: bool) -> Chart:
         columns["ys"].append(y)
     columns["name"] = [log.session.name for log in logs]
     columns["colour"] = list(itertools.islice(itertools.cycle(COLOURS), len(logs)))
-    axes = ("First output", "Second output") if own_model and not origin else ("East (m)", "North (m)")
-    plot: Any = map_chart(*axes, name="fleet")
+    plot: Any = path_chart(logs[0].subject, name="fleet")
     plot.multi_line("xs", "ys", source=ColumnDataSource(columns), color="colour", line_width=1.5, hover_line_width=4)
     plot.add_tools(HoverTool(tooltips=[("sensor", "@name")], line_policy="interp", visible=False))
     where = f" Distances are from {origin[0]:.4f}°, {origin[1]:.4f}°." if origin else ""
@@ -68,7 +68,9 @@ def _how_it_ended(log: SessionLog) -> str:
 
 
 def fleet_table(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]], own_model: bool) -> PageSection:
-    quantities = {name: labels.metric_quantity(name, own_model) for name in TABLE_METRICS}
+    has_output = any(log.subject.output != "none" for log in logs)
+    names = [name if has_output else name.removeprefix("position_") for name in TABLE_METRICS]
+    quantities = {name: labels.metric_quantity(name, own_model) for name in names}
     rows = [
         [
             log.session.name,

@@ -1,5 +1,6 @@
 """The charts of the noise that a filter has learned, each beside the true noise where that is known."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,41 +25,48 @@ _UNITS = {"x": "m", "y": "m", "range": "m", "bearing": "°"}
 _STATION_TITLES = {"m": "Noise in distance", "°": "Noise in bearing", "": "Measurement noise"}
 
 
-def noise_charts(log: SessionLog, axis: TimeAxis, context: NoiseContext, own_model: bool) -> Iterator[Chart]:
+def noise_charts(log: SessionLog, axis: TimeAxis, context: NoiseContext) -> Iterator[Chart]:
     if log.stations:
         yield from _station_noises(log, axis, context.true_model)
     elif np.isfinite(log.estimates.R).any():
-        yield _measurement_noise(log, axis, context.true_model, own_model)
+        yield _measurement_noise(log, axis, context.true_model)
     if np.isfinite(log.estimates.weights).any():
         if context.bank is not None:
             yield _process_noise(log, axis, context)
         yield _weights(log, axis, context)
 
 
-def _measurement_noise(log: SessionLog, axis: TimeAxis, true_model: Model | None, own_model: bool) -> Chart:
+def _measurement_noise(log: SessionLog, axis: TimeAxis, true_model: Model | None) -> Chart:
     steps, learned = log.estimates.step, downsample(log.estimates.R)
     if true_model and (noise := true_model.noise):
         true_steps, true = steps, noise.R_factor(downsample(steps))[:, None, None] * noise.R
-        truth = TRUTH_IS_DASHED
+        truth = _truth_in_words(true_model)
     else:
         true_steps, true = _measured_covariances(log)
         truth = f"The samples' true mean square error, over {AVERAGED_SAMPLES} at a time, is dashed."
 
-    names = ["output 1", "output 2"] if own_model else ["east", "north"]
-    cells = {name: (i, i) for i, name in enumerate(names[: len(log.session.H)])}
-    variances = np.concatenate([learned[:, 0, 0], true[:, 0, 0]])
+    own_model = not log.subject.is_on_map
+    names = [f"output {i + 1}" for i in range(len(log.session.H))] if own_model else ["east", "north"]
+    cells = {name: (i, i) for i, name in enumerate(names)}
+    variances = np.concatenate([learned, true]).diagonal(axis1=1, axis2=2)
     spans_decades = np.nanmax(variances) > LOG_AXIS_RATIO * np.nanmin(variances)
-    if len(cells) > 1 and not spans_decades:
+    if len(cells) == 2 and not spans_decades:
         cells["covariance"] = (0, 1)
     y_label = "Variance" if own_model else "Variance (m²)"
     plot = _log_chart(axis, y_label) if spans_decades else axis.chart(y_label)
-    for (name, (i, j)), colour in zip(cells.items(), COLOURS, strict=False):
+    for (name, (i, j)), colour in zip(cells.items(), itertools.cycle(COLOURS)):
         plot.line(axis.times(steps), learned[:, i, j], color=colour, width=1.5, alpha=0.6, legend_label=name)
         if len(true):
             dashes = {"line_dash": [5, 11], "line_dash_offset": 5 * i}  # Equal variances then show both colours.
             plot.line(axis.times(true_steps), true[:, i, j], color=colour, width=2.5, legend_label=name, **dashes)
     caption = f"The filter's estimate of the noise variance R. {truth if len(true) else TRUTH_IS_UNKNOWN}"
     return Chart(plot, "Measurement noise", caption)
+
+
+def _truth_in_words(true_model: Model | None) -> str:
+    if not (true_model and true_model.noise):
+        return TRUTH_IS_UNKNOWN
+    return "The true noise, without its outliers, is dashed." if true_model.noise.R_outliers else TRUTH_IS_DASHED
 
 
 def _measured_covariances(log: SessionLog) -> tuple[Matrix, Matrix]:
@@ -97,7 +105,7 @@ def _station_noises(target: SessionLog, axis: TimeAxis, true_model: Model | None
                 deviation = np.degrees(np.sqrt(R[:, i, i])) if unit == "°" else np.sqrt(R[:, i, i])
                 style = {"color": colour, "width": 1.5, "line_dash": dash}
                 plots[unit].line(axis.times(steps), deviation, legend_label=station.name, **style)
-    truth = TRUTH_IS_DASHED if true_model else TRUTH_IS_UNKNOWN
+    truth = _truth_in_words(true_model)
     for unit, plot in plots.items():
         yield Chart(plot, _STATION_TITLES[unit], f"How noisy the filter has found each station to be. {truth}")
 
@@ -115,6 +123,7 @@ def _process_noise(log: SessionLog, axis: TimeAxis, context: NoiseContext) -> Ch
         true = process_noise_size(noise.Q, true_model) * noise.Q_factor(downsample(steps))
         if true.max() > 0:
             plot.line(time, true, color="black", line_dash="dashed", legend_label="true")
+            caption += " The true Q is shown without its outliers." if noise.Q_outliers else ""
         else:
             caption += " The true Q is zero."
     else:
@@ -133,7 +142,7 @@ def _weights(log: SessionLog, axis: TimeAxis, context: NoiseContext) -> Chart:
     for i, (top, colour, label) in enumerate(zip(tops, viridis(len(tops)), labels, strict=True)):
         plot.varea(time, tops[i - 1] if i else 0, top, color=colour, legend_label=label)
     plot.legend.ncols = 3
-    caption = "The filter holds several guesses of how sharply the motion changes, and weighs them as it goes."
+    caption = "The filter holds several guesses of how much noise moves the state, and weighs them as it goes."
     return Chart(plot, "Weights of the process noises", caption)
 
 

@@ -37,7 +37,7 @@ COUNTED_BY = {
 def summary_page(summary: dict[str, Any], scenario: Scenario) -> str:
     """The page of many trials. They leave no logs, so it has no charts."""
     header = _header(summary, describe_setup(scenario) | {"Trials": f"{summary['trials']:,}"})
-    note = PageSection(paragraphs=["For a map and plots, simulate one trial, without --trials."])
+    note = PageSection(paragraphs=["For plots, simulate one trial, without --trials."])
     sections = [
         note,
         *_stations_sections(summary),
@@ -61,7 +61,7 @@ def run_page(run: RunLog, summaries: list[dict[str, Any]], summary: dict[str, An
 
     sections = _stations_sections(summary)
     if is_fleet:
-        sections.append(fleet_plots(run.sessions, summaries, summary["own_model"]))
+        sections += fleet_plots(run.sessions, summaries, summary["own_model"])
     plotted = [log for log in run.sessions if log.session.name == (sensor or names[0])]
     for log in plotted[-MAX_SESSIONS_PLOTTED:]:
         heading = f"{'Target' if log.stations else 'Sensor'} “{log.session.name}”"
@@ -92,9 +92,8 @@ def _session_section(
     from scenarios.results.pages.target_plots import TargetPlots
     from scenarios.results.pages.time_axis import MAX_PLOT_POINTS
 
-    own_model = not log.subject.is_in_metres
-    plots = (TargetPlots if log.stations else SessionPlots)(log, own_model, traces)
-    charts = [*plots.charts(), *noise_charts(log, plots.axis, noise_context(log, filter_keys), own_model)]
+    plots = (TargetPlots if log.stations else SessionPlots)(log, traces)
+    charts = [*plots.charts(), *noise_charts(log, plots.axis, noise_context(log, filter_keys))]
     advice = HOW_TO_ZOOM
     if max(len(log.samples.step), len(log.estimates.step)) >= MAX_PLOT_POINTS:
         advice += f" Each curve shows at most {MAX_PLOT_POINTS:,} points; the logs have them all."
@@ -174,7 +173,7 @@ def _stations_sections(summary: dict[str, Any]) -> list[PageSection]:
     rows = [
         [
             name,
-            station["kind"].replace("-", " and "),
+            station["kind"].replace("-", " and ").replace("linear", "H x"),
             noise_in_words(station),
             *(quantity.format_value(station[key]) for key, quantity in quantities.items()),
             *(number(station[key]) for key in ("lost", "late")),

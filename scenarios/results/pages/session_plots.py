@@ -12,11 +12,12 @@ from common.words import NEGLIGIBLE_SHARE, number
 from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from scenarios.results.delivery import rejected_steps
-from scenarios.results.estimation_error import outputs_of
-from scenarios.results.pages.charts import map_chart
+from scenarios.results.estimation_error import scored_outputs
+from scenarios.results.pages.charts import path_chart
 from scenarios.results.pages.colours import BLUE, GREEN, GREY, ORANGE, PINK, RED
 from scenarios.results.pages.page import Chart
-from scenarios.results.pages.time_axis import MAX_PLOT_POINTS, TimeAxis, downsample, downsample_peaks
+from scenarios.results.pages.state_plots import state_charts
+from scenarios.results.pages.time_axis import MAX_PLOT_POINTS, TimeAxis, break_at_gaps, downsample, downsample_peaks
 from scenarios.results.traffic import wire_bytes_by_step
 from scenarios.traces.replay import ReplayedTrace, replayed_probes, trace_start
 
@@ -24,32 +25,26 @@ BYTES_POINTS = 2000  # The curves are smooth, and each point is computed from th
 
 
 def estimated_path(log: SessionLog) -> Matrix:
-    """The estimated outputs. They are NaN deep in a gap, where prediction runs away and would dwarf the real path."""
+    """The estimated positions. They are NaN deep in a gap, where prediction runs away and would dwarf the real path."""
     estimates = log.estimates
-    return np.where(estimates.is_informed()[:, None], outputs_of(np.array(log.session.H), estimates.x), np.nan)
-
-
-def _break_at_gaps(steps: Vector, *curves: Vector) -> list[Vector]:
-    """Puts NaN at both ends of each run of steps with no estimate, so that no line is drawn across it."""
-    after = np.flatnonzero(np.diff(steps) > 1) + 1
-    ends = np.column_stack([steps[after - 1] + 1, steps[after] - 1]).ravel()
-    places = after.repeat(2)
-    return [np.insert(steps, places, ends), *(np.insert(curve, places, np.nan) for curve in curves)]
+    return np.where(estimates.is_informed()[:, None], scored_outputs(log, estimates.step, estimates.x), np.nan)
 
 
 class SessionPlots:
     """Draws the charts of a session. Those against time share their x range, so they zoom together."""
 
-    def __init__(self, log: SessionLog, own_model: bool, traces: Sequence[ReplayedTrace] = ()) -> None:
-        self._log, self._own_model, self._traces = log, own_model, traces
-        self._H = np.array(log.session.H)
+    def __init__(self, log: SessionLog, traces: Sequence[ReplayedTrace] = ()) -> None:
+        self._log, self._subject, self._traces = log, log.subject, traces
         self.axis = TimeAxis(log)
 
     def charts(self) -> Iterator[Chart]:
         log, estimates = self._log, self._log.estimates
         if len(log.samples.step) or len(estimates.step):
-            yield self._path()
-            if len(estimates.step):
+            if self._subject.has_path:
+                yield self._path()
+            if self._subject.state_names or not self._subject.is_on_map:
+                yield from state_charts(log, self.axis)
+            if len(estimates.step) and self._subject.output != "none":
                 yield self._error()
             yield from map(self._measured_link, self._traces)
             yield self._decisions()
@@ -58,45 +53,47 @@ class SessionPlots:
 
     def _path(self) -> Chart:
         samples = self._log.samples
-        is_planar = len(self._H) > 1
-        axes = ("First output", "Second output") if self._own_model else ("East (m)", "North (m)")
-        plot: Any = map_chart(*axes, name="path") if is_planar else self.axis.chart("Output", name="path")
+        plot: Any = path_chart(self._subject, name="path")
+        raw = self._subject.raw_values(self._log.matrix_at("H", samples.step))
 
-        def points(steps: Vector, values: Matrix) -> Any:
-            return downsample(values[:, :2]).T if is_planar else (self.axis.times(steps), downsample(values[:, 0]))
+        def points(values: Matrix) -> Any:
+            return downsample(values[:, :2]).T
 
-        truth = outputs_of(self._H, samples.truth)
+        truth = scored_outputs(self._log, samples.step, samples.truth)
         known = ~np.isnan(truth).any(axis=1)
         if known.any():
-            plot.line(*points(samples.step[known], truth[known]), color=GREY, width=4, alpha=0.3, legend_label="true")
-        if len(steps := self._log.estimates.step):
-            plot.line(*points(steps, estimated_path(self._log)), color=BLUE, width=1.5, legend_label="estimated")
+            plot.line(*points(truth[known]), color=GREY, width=4, alpha=0.3, legend_label="true")
+        if len(self._log.estimates.step):
+            plot.line(*points(estimated_path(self._log)), color=BLUE, width=1.5, legend_label="estimated")
         sent = samples.decided("sent", "forced") & ~np.isnan(samples.z[:, 0])
-        if sent.any():
-            plot.scatter(*points(samples.step[sent], samples.z[sent]), color=RED, size=3, legend_label="samples sent")
-        if len(kept := self._log.backfill):
-            plot.scatter(*points(kept[:, 0], kept[:, 1:]), color=GREEN, size=3, legend_label="sent after an outage")
-        return Chart(plot, "Path", "Where the vehicle went, and where the sensor sent.", is_wide=True)
+        if raw and sent.any():
+            plot.scatter(*points(samples.z[sent][:, raw]), color=RED, size=3, legend_label="samples sent")
+        if raw and len(kept := self._log.backfill):
+            plot.scatter(*points(kept[:, 1:][:, raw]), color=GREEN, size=3, legend_label="sent after an outage")
+        caption = f"Where the {'vehicle' if self._subject.is_on_map else 'plant'} went"
+        return Chart(plot, "Path", caption + (", and where the sensor sent." if raw else "."), is_wide=True)
 
     def _error(self) -> Chart:
-        samples, estimates, H = self._log.samples, self._log.estimates, self._H
+        log, samples, estimates = self._log, self._log.samples, self._log.estimates
         _, sampled, estimated = np.intersect1d(samples.step, estimates.step, return_indices=True)
         errors = np.full(len(estimates.step), np.nan)
-        errors[estimated] = np.linalg.norm(outputs_of(H, estimates.x[estimated] - samples.truth[sampled]), axis=1)
+        differences = estimates.x[estimated] - samples.truth[sampled]
+        errors[estimated] = np.linalg.norm(scored_outputs(log, samples.step[sampled], differences), axis=1)
         bound = estimates.accuracy
-        if np.isfinite(bound).any():
+        if self._subject.is_on_map and np.isfinite(bound).any():
             name = "stated accuracy (95%)"
             caption = "The band is the stated accuracy, which should hold 95% of the errors."
         else:
-            bound = 3 * np.sqrt(np.einsum("ij,kjl,il->k", H, estimates.P, H))
+            H = self._subject.output_matrix(log.matrix_at("H", estimates.step))
+            bound = 3 * np.sqrt((H @ estimates.P * H).sum(axis=(1, 2)))
             name = "three standard deviations"
             caption = "The band is three times the error that the filter expects, and should hold nearly all errors."
         # The band grows very wide in a gap, so the axis is scaled to the other steps.
         usual = np.nan_to_num(bound[estimates.evidence != BLANK] if estimates.evidence.any() else bound)
         top = max(1.3 * np.quantile(usual, 0.95), 1.05 * np.nan_to_num(errors).max()) or 1.0
-        axis = "Output error" if self._own_model else "Position error (m)"
+        axis = "Position error (m)" if self._subject.is_in_metres else "Output error"
         plot = self.axis.chart(axis, name="error", y_range=(0, top))
-        steps, shown_bound, shown_errors = _break_at_gaps(estimates.step, bound, errors)
+        steps, shown_bound, shown_errors = break_at_gaps(estimates.step, bound, errors)
         time = self.axis.times(steps)
         plot.varea(time, 0, np.nan_to_num(downsample(shown_bound)), color=BLUE, alpha=0.2, legend_label=name)
         if (known := ~np.isnan(errors)).any():

@@ -22,6 +22,14 @@ def downsample_peaks(values: Vector) -> Vector:
     return np.fmax.reduceat(values, downsample(np.arange(len(values))))
 
 
+def break_at_gaps(steps: Vector, *curves: Vector) -> list[Vector]:
+    """Puts NaN at both ends of each run of steps with no estimate, so that no line is drawn across it."""
+    after = np.flatnonzero(np.diff(steps) > 1) + 1
+    ends = np.column_stack([steps[after - 1] + 1, steps[after] - 1]).ravel()
+    places = after.repeat(2)
+    return [np.insert(steps, places, ends), *(np.insert(curve, places, np.nan) for curve in curves)]
+
+
 class TimeAxis:
     """Charts that are made from one axis zoom together."""
 

@@ -202,6 +202,6 @@ def test_no_error_is_drawn_where_the_estimator_published_nothing(tmp_path):
     lines = (tmp_path / "estimates.csv").read_text(encoding="utf-8").splitlines(keepends=True)
     (tmp_path / "estimates.csv").write_text("".join(lines[:21] + lines[41:]), encoding="utf-8")
     (log,) = read_run([tmp_path]).sessions
-    (chart,) = (chart for chart in SessionPlots(log, own_model=False).charts() if chart.title.startswith("Error"))
+    (chart,) = (chart for chart in SessionPlots(log).charts() if chart.title.startswith("Error"))
     line = chart.plot.renderers[-1].data_source.data
     assert [time for time, error in zip(line["x"], line["y"], strict=True) if math.isnan(error)] == [21, 40]
