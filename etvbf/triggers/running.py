@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from etvbf.arrays import covariance
+from etvbf.arrays import Matrix, covariance
 from etvbf.errors import InputError
 from etvbf.limits import MAX_SILENCE
 from etvbf.plugins import check_options, describe_error, load, options_of
@@ -44,14 +44,23 @@ class RunningTrigger:
             needed = "a stochastic or threshold trigger, or another with a Y"
             raise InputError(f"trigger.rate: needs {needed}, but trigger.kind is {self.name}")
         self._period = period
-        rows = [] if self.Y is None else self.Y.tolist()
-        self._entries_of_Y = [(i, j, y) for i, row in enumerate(rows) for j, y in enumerate(row) if y]
         # The built-in triggers need only plain lists, which are quicker, and the surprise without the error.
         is_built_in = type(self.trigger).__module__.startswith(f"{__package__}.")
         self._adapted = self.trigger if is_built_in else _ValuesAdapter(self.trigger)
         self._last_z: Sequence[float] | None = None
         self._last_step = 0
         self._last_time = 0.0
+
+    @property
+    def Y(self) -> Matrix | None:
+        return self._Y
+
+    @Y.setter
+    def Y(self, Y: Matrix | None) -> None:
+        """A station replaces the shared Y with its own."""
+        self._Y = Y
+        rows = [] if Y is None else Y.tolist()
+        self._entries_of_Y = [(i, j, y) for i, row in enumerate(rows) for j, y in enumerate(row) if y]
 
     @property
     def has_informative_silences(self) -> bool:

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from etvbf.errors import InputError
+from etvbf.models.model import Model
+from etvbf.models.stations import Station
 from etvbf.triggers import TRIGGERS
 from etvbf.triggers.running import RunningTrigger
 from etvbf.triggers.settings import TriggerSettings
+from etvbf.triggers.stations import make_station_trigger
 
 OWN = """
 from dataclasses import dataclass
@@ -109,3 +112,10 @@ def test_a_periodic_trigger_sends_first_and_then_at_its_interval():
     assert sends(RunningTrigger(TriggerSettings(kind="periodic", every=3), 1, 1.0), [0.0] * 8) == [1, 4, 7]
     assert RunningTrigger(TriggerSettings(kind="periodic", every=70), 1, 1.0).max_silence == 70
     assert [RunningTrigger(TriggerSettings(kind=kind), 2, 1.0).name for kind in TRIGGERS] == list(TRIGGERS)
+
+
+def test_a_station_fires_by_its_own_y():
+    model = Model([[1]], stations=[Station(H=[[1]], y=200)])
+    trigger = make_station_trigger(model, 0, TriggerSettings(), r=1)
+    # An error of 0.1 is silent with the probability exp(−1), which is 0.368.
+    assert [trigger.fires(1, [0.1], zeta, reference=[0.0]) for zeta in (0.36, 0.37)] == [False, True]
