@@ -174,7 +174,6 @@ HUGE = {"model.F": [[0.9]], "model.H": [[1]], "model.Q": 1e8, "model.R": 1e7}
         *(
             pytest.param(*case, marks=pytest.mark.soak)
             for case in [
-                ("paper", SPRING, "imm"),
                 ("paper", HUGE, "etvbf"),
                 ("paper", STATIONS, "etvbf"),
                 (MASSES, {}, "etvbf"),

@@ -53,7 +53,9 @@ def _measurement_noise(log: SessionLog, axis: TimeAxis, true_model: Model | None
     if len(cells) == 2 and not spans_decades:
         cells["covariance"] = (0, 1)
     y_label = "Variance" if own_model else "Variance (m²)"
-    plot = _log_chart(axis, y_label) if spans_decades else axis.chart(y_label)
+    # For a constant, Bokeh would choose an axis that reaches 1 above and below it.
+    y_range = {"y_range": (0, 2 * variances[0, 0])} if len(cells) == 1 and np.ptp(variances) == 0 else {}
+    plot = _log_chart(axis, y_label) if spans_decades else axis.chart(y_label, **y_range)
     for (name, (i, j)), colour in zip(cells.items(), itertools.cycle(COLOURS)):
         plot.line(axis.times(steps), learned[:, i, j], color=colour, width=1.5, alpha=0.6, legend_label=name)
         if len(true):

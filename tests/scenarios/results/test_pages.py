@@ -160,7 +160,7 @@ def charts_of(folder, *overrides, **keywords):
     run = read_run([folder])
     (log,) = run.sessions
     context = noise_context(log, run.estimator["filter"])
-    return {chart.title: chart.plot for chart in noise_charts(log, TimeAxis(log), context, own_model=False)}
+    return {chart.title: chart.plot for chart in noise_charts(log, TimeAxis(log), context)}
 
 
 def dashed_lines(plot):
