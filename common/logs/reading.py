@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import functools
+import itertools
 import math
 import re
 from array import array
@@ -76,7 +77,8 @@ class EstimateRows(NamedTuple):
 
     @classmethod
     def of(cls, rows: Matrix, n: int, m: int) -> Self:
-        head, x, P, R, iterations, weights = np.split(rows, np.cumsum([4, n, n * n, m * m, 1]), axis=1)
+        ends = itertools.accumulate([0, 4, n, n * n, m * m, 1, rows.shape[1]])
+        head, x, P, R, iterations, weights = (rows[:, start:end] for start, end in itertools.pairwise(ends))
         step, time, evidence, accuracy = head.T
         return cls(
             step, time, evidence, x, P.reshape(-1, n, n), R.reshape(-1, m, m), iterations[:, 0], weights, accuracy

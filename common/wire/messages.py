@@ -369,11 +369,13 @@ def _apply_override(keys: Any) -> Any:
 
 def _shortened(value: Any) -> Any:
     """Turns whole floats into integers, which take one byte in place of nine. A model's matrices are mostly 0 and 1."""
-    if isinstance(value, StationDescription | ControlDescription):
+    if isinstance(value, float):
+        return int(value) if value.is_integer() and abs(value) < 2**31 else value
+    if isinstance(value, (list, tuple)):
+        return [*map(_shortened, value)]
+    if isinstance(value, (StationDescription, ControlDescription)):
         return {key: _shortened(item) for key, item in msgspec.to_builtins(value).items()}
-    if isinstance(value, list | tuple):
-        return [_shortened(item) for item in value]
-    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**31 else value
+    return value
 
 
 def decode(payload: bytes) -> Message:

@@ -21,7 +21,7 @@ from etvbf.filters.stepping.kernels import StepKernels, make_step_kernels
 from etvbf.filters.stepping.step_model import KNOWN_NOISE_SCALE, NO_LENGTH, StepModel, build_step_model
 from etvbf.filters.stepping.user_functions import UserFunctions, has_user_functions
 from etvbf.models.functions import takes_dt
-from etvbf.models.model import Model, pad_matrix
+from etvbf.models.model import Model, pad_matrix, with_x0
 from etvbf.models.uneven import find_continuous_motion
 from etvbf.native.compiler import compile_kernel
 from etvbf.native.records import Packed, pack
@@ -259,8 +259,7 @@ class RunningFilter:
 
     def copy_from(self, x0: Vector) -> "RunningFilter":
         """Returns a filter like this unused one, which starts from x0. That is much quicker than making one."""
-        model = copy.copy(self.model)
-        vars(model)["x0"] = x0  # The dataclass is frozen, and `replace` would check all its matrices again.
+        model = with_x0(self.model, x0)
         if not model.is_linear or self.is_tuned_by_x0:
             return RunningFilter(model, self.settings, design=self.design)
         other = copy.copy(self)

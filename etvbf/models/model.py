@@ -1,5 +1,6 @@
 """`Model`, the state-space model that every filter runs on, and the checks of its arguments."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -293,6 +294,13 @@ class Model:
         if not self.stations:
             return [covariance("filter.r", r, len(self.H))]
         return [pad_matrix(station.first_guess(r), self.size[1]) for station in self.stations]
+
+
+def with_x0(model: Model, x0: Vector) -> Model:
+    """A copy with another x0, which is not checked. `dataclasses.replace` would check every matrix again."""
+    other = copy.copy(model)
+    vars(other).update(x0=x0, _has_x0=True)  # The dataclass is frozen, so its attributes cannot be assigned.
+    return other
 
 
 def pad_matrix(matrix: ArrayLike, m: int, diagonal: float = 1.0) -> Matrix:

@@ -23,7 +23,7 @@ def histogram_of(values: Vector) -> Histogram:
     known = values[~np.isnan(values)]
     if not known.size:
         return []
-    bins = np.floor(np.log(known.clip(_SMALLEST, _LARGEST)) / _BIN_WIDTH).astype(np.int64)
+    bins = np.floor(np.log(np.minimum(np.maximum(known, _SMALLEST), _LARGEST)) / _BIN_WIDTH).astype(np.int64)
     first_bin = int(bins.min())
     return [float(known.max()), first_bin, *np.bincount(bins - first_bin).tolist()]
 

@@ -12,6 +12,7 @@ are a flat dict, so that JSON can hold them. The kinds of key are:
     state/INDEX/KEY           KEY for one state alone
 """
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,8 +44,10 @@ def sum_statistics(parts: Iterable[Statistics]) -> Statistics:
 
 def sum_and_count(name: str, values: Vector) -> Statistics:
     """The parts of the mean of `values`, ignoring NaN."""
-    known = values[~np.isnan(values)]
-    return {f"{name}.sum": float(known.sum()), f"{name}.count": known.size}
+    if math.isnan(total := values.sum()):
+        values = values[~np.isnan(values)]
+        total = values.sum()
+    return {f"{name}.sum": float(total), f"{name}.count": values.size}
 
 
 def sums_by_step(keys: tuple[str, str], steps: Vector, values: Vector, last_step: float) -> Statistics:

@@ -16,7 +16,7 @@ from etvbf.arrays import Matrix
 from etvbf.errors import InputError, prefix_errors
 from etvbf.limits import MAX_MAGNITUDE
 from etvbf.models.functions import call_user_function, with_dt
-from etvbf.models.model import Model
+from etvbf.models.model import Model, with_x0
 from etvbf.models.noise import Outliers, outlier_factor
 from sensor_node.sources.base import Source, SourceSample
 from sensor_node.sources.city import DRIFT_METRES, city_drive
@@ -111,12 +111,19 @@ def _varying_stacks(model: Model, steps: range) -> dict[str, Matrix]:
 
 def _draw_gaussian(generators: list[np.random.Generator], count: int, covariance: Matrix) -> Matrix:
     """Draw `count` zero-mean Gaussian vectors with this covariance from each generator."""
-    # The symmetric square root is unique, so a seed gives the same draws on every machine.
-    # Unlike the Cholesky factor, it also exists for a singular covariance.
-    values, vectors = np.linalg.eigh(covariance)
-    root = vectors * np.sqrt(values.clip(0)) @ vectors.T
+    root = _square_root(covariance.astype(float).tobytes(), len(covariance))
     draws: Matrix = np.array([rng.standard_normal((count, len(root))) for rng in generators]) @ root
     return draws
+
+
+@functools.lru_cache(maxsize=64)
+def _square_root(covariance: bytes, size: int) -> Matrix:
+    """The symmetric square root is unique, so a seed gives the same draws on every machine.
+
+    Unlike the Cholesky factor, it also exists for a singular covariance.
+    """
+    values, vectors = np.linalg.eigh(np.frombuffer(covariance).reshape(size, size))
+    return np.asarray(vectors * np.sqrt(values.clip(0)) @ vectors.T)
 
 
 @functools.lru_cache(maxsize=16)
@@ -131,7 +138,7 @@ class ModelVehicle(Source):
     def __init__(self, scenario: Scenario, trial: int) -> None:
         model = _shared_model(msgspec.msgpack.encode(scenario.model))
         trajectory = Trajectories(model, scenario.seed, [trial])
-        self.model = dataclasses.replace(model, x0=trajectory.first_guesses[0])
+        self.model = with_x0(model, trajectory.first_guesses[0])
         self.period = scenario.model.period
         self.last_step = scenario.steps or PAPER_STEPS
         self._samples = (
