@@ -1,5 +1,6 @@
 """The `link.*` keys of a scenario, resolved for each direction."""
 
+import operator
 from typing import NamedTuple
 
 import msgspec
@@ -40,12 +41,15 @@ class Impairment(NamedTuple):
         return not (self.loses_by_itself or is_delayed or self.duplicate or self.takes_airtime)
 
 
+_values_of = operator.attrgetter(*Impairment._fields)
+
+
 def impairments(link: LinkSettings) -> tuple[Impairment, Impairment]:
     """The settings of the uplink and of the downlink. What a direction does not set comes from the link as a whole."""
 
     def merged(direction: DirectionSettings) -> Impairment:
-        own = msgspec.structs.asdict(direction)
-        return Impairment(**{key: getattr(link, key) if value is None else value for key, value in own.items()})
+        pairs = zip(_values_of(direction), _values_of(link), strict=True)
+        return Impairment._make([shared if own is None else own for own, shared in pairs])
 
     return merged(link.up), merged(link.down)
 

@@ -18,6 +18,9 @@ from scenarios.engines.medium import Transmitter
 from scenarios.traces.reading import LinkTrace, read_trace
 from scenarios.traces.replay import trace_start
 
+# Seconds added to a message's time, so that rounding cannot put a step just before an outage that starts on that step.
+ROUNDING_MARGIN = 1e-6
+
 
 class GilbertElliott:
     """A loss model with a good and a bad state, as in netem's `loss gemodel`."""
@@ -80,14 +83,6 @@ def gilbert_elliott_of(impairment: Impairment, seed: int, trial: int, is_up: boo
         return None
     stream = Stream.UPLINK_STATE if is_up else Stream.DOWNLINK_STATE
     return GilbertElliott(impairment.gilbert_elliott, uniform_numbers(seed, trial, stream))
-
-
-def model_time_at(seconds: float) -> float:
-    """Adds a microsecond to a time since the first step.
-
-    Rounding then cannot put a step just before an outage that starts on that step.
-    """
-    return seconds + 1e-6
 
 
 def is_in_outage(outages: Sequence[tuple[float, float]] | Matrix, model_time: float) -> bool:
@@ -195,7 +190,7 @@ class Link:
 
     def model_time(self, now: float) -> float:
         """The seconds since the first step."""
-        return model_time_at((now - self.first_step_at) * self.speed)
+        return (now - self.first_step_at) * self.speed + ROUNDING_MARGIN
 
     def observe(self, payload: bytes, now: float) -> None:
         """Looks at a message from the sensor."""

@@ -18,7 +18,7 @@ from common.wire.messages import REVISION, Session, encode
 from common.wire.traffic import MessageCount
 from etvbf.arrays import Flags
 from scenarios.engines.compiled.lossy_loop import LoopDirection
-from scenarios.engines.link import draw_blocks, gilbert_elliott_of, is_in_outage, model_time_at
+from scenarios.engines.link import ROUNDING_MARGIN, draw_blocks, gilbert_elliott_of, is_in_outage
 from sensor_node.goodbye import Goodbye
 from sensor_node.handshake import Handshake, greeting_backoff
 
@@ -48,7 +48,8 @@ class CountedDirection:
 
     def carry(self, size: int, time: float) -> bool:
         """The same, for a message that is sent `time` seconds after the first step."""
-        return self._count(size, arrives=not (next(self._losses) or is_in_outage(self._outages, model_time_at(time))))
+        is_lost = next(self._losses) or is_in_outage(self._outages, time + ROUNDING_MARGIN)
+        return self._count(size, arrives=not is_lost)
 
     def draw_ahead(self, count: int) -> Flags:
         """For the compiled loop: whether each of the next messages is lost by chance."""

@@ -33,12 +33,11 @@ from scenarios.engines.compiled.reader import (
     read_message,
 )
 from scenarios.engines.compiled.scores import FORCED, PUBLISHED_AFTER, RECEIVED, SENT, Scorer, ScoringArrays
-from scenarios.engines.link import is_in_outage, model_time_at
+from scenarios.engines.link import ROUNDING_MARGIN, is_in_outage
 
 # Their own modules cannot use @kernel: sensors and the relay import them, and must not load Numba.
 kernel(extra_bytes)
 kernel(is_in_outage)
-kernel(model_time_at)
 
 
 @dataclass
@@ -215,7 +214,7 @@ def _carry(
     direction: LoopDirection, losses: Flags, outages: Matrix, counter_bytes: int, now: float, first_step_at: float
 ) -> bool:
     """Counts a message that is sent now. Returns True if it arrives."""
-    arrives = not (losses[int(direction.sent)] or is_in_outage(outages, model_time_at(now - first_step_at)))
+    arrives = not (losses[int(direction.sent)] or is_in_outage(outages, now - first_step_at + ROUNDING_MARGIN))
     size = direction.smallest_message + counter_bytes
     direction.sent += 1
     direction.sent_bytes += size
