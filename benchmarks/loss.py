@@ -2,7 +2,8 @@
 
     python -m benchmarks.loss [REVISION]
 
-The programs take turns on one core. Each time is CPU time with the summary included, and is the best of the rounds.
+The programs take turns on one core. Each time is CPU time with the summary included. Times and ratios are
+medians over the rounds.
 """
 
 import os
@@ -10,6 +11,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import functools
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -21,11 +23,10 @@ TRIALS, VIRTUAL_TRIALS, LOSS = 500, 25, 0.3
 # Each case has its overrides, its trials and its rounds. Short ones need more rounds for a steady figure.
 CASES = {
     "30% uplink loss": ([f"link.up.loss={LOSS}"], TRIALS, 3),
-    "30% loss both ways in bursts": ([f"link.loss={LOSS}", "link.burst=4"], TRIALS, 3),
-    "the same, delay 1.3, lookahead 4": (
+    "bursts both ways, delay 1.3": (
         [f"link.loss={LOSS}", "link.burst=4", "link.delay=1.3", "feedback.lookahead=4"],
         TRIALS,
-        3,
+        1,
     ),
     "perfect link": ([], TRIALS, 15),
     "20% loss, delay 1.3, jitter 0.4": (["link.loss=0.2", "link.delay=1.3", "link.jitter=0.4"], VIRTUAL_TRIALS, 15),
@@ -39,10 +40,12 @@ def time_numpy_loop(filter_name: str) -> Timing:
 
 
 def report(title: str, rounds: int, ours: Callable[[], Timing], peer_name: str, peer: Callable[[], Timing]) -> None:
-    mine, theirs = map(min, zip(*[(ours(), peer()) for _ in range(rounds)], strict=True))
+    pairs = [(ours(), peer()) for _ in range(rounds)]
+    mine, theirs = map(statistics.median_low, zip(*pairs, strict=True))
+    ratio = statistics.median(peers.cpu_seconds / own.cpu_seconds for own, peers in pairs)
     print(
         f"{title:<44}{mine.cpu_seconds:6.3f} s, {peer_name} {theirs.cpu_seconds:6.3f} s: "
-        f"{theirs.cpu_seconds / mine.cpu_seconds:5.2f}× as fast; RMSE {mine.rmse:.4f} and {theirs.rmse:.4f}",
+        f"{ratio:5.2f}× as fast; RMSE {mine.rmse:.4f} and {theirs.rmse:.4f}",
         flush=True,
     )
 
@@ -52,10 +55,11 @@ def main(revision: str = LAST_RELEASE) -> None:
         for filter_name in ("etvbf", "clset-kf"):
             for name, (keys, trials, rounds) in CASES.items():
                 overrides = [f"filter.name={filter_name}", *keys]
+                ours(overrides, 2), earlier(overrides, 2)  # This compiles what they need.
                 now, then = (functools.partial(simulate, overrides, trials) for simulate in (ours, earlier))
                 report(f"{filter_name}, {name}", rounds, now, revision, then)
             now = functools.partial(ours, [f"filter.name={filter_name}", f"link.up.loss={LOSS}"], TRIALS)
-            report(f"{filter_name}, 30% uplink loss", 5, now, "NumPy", functools.partial(time_numpy_loop, filter_name))
+            report(f"{filter_name}, 30% uplink loss", 3, now, "NumPy", functools.partial(time_numpy_loop, filter_name))
 
 
 if __name__ == "__main__":
