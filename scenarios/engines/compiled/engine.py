@@ -19,11 +19,15 @@ from scenarios.engines.compiled.scores import ScoringArrays, score_statistics, t
 from scenarios.engines.compiled.setup import Draws, Setup
 from scenarios.engines.compiled.support import needs_no_messages
 from scenarios.engines.virtual import trial_statistics
-from scenarios.results.metrics import COUNTS
 from scenarios.results.scoring import model_statistics
 from scenarios.results.statistics import Statistics, sum_statistics
 
 CHUNK_STEPS = 50_000  # the total steps of the trials that are in memory at once
+# These are zero unless a loop says otherwise. Any other count that it does not give is unknown.
+ZERO_COUNTS = (
+    *("unsent", "lost", "late", "rejected", "duplicate"),
+    *("unpublished", "unserved", "missing", "collided", "overflowed"),
+)
 
 # Drawing random numbers needs the GIL and filtering does not, so it is faster if only one thread draws at a time.
 _draw_lock = threading.Lock()
@@ -68,7 +72,7 @@ class CompiledScenario:
             raise RunError(f"{self._setup.filter.description} diverged; check the model")
         raw_error = draws.z[is_done] - arrays.truth @ self._setup.model.H.T
         return {
-            **dict.fromkeys(COUNTS, 0),
+            **dict.fromkeys(ZERO_COUNTS, 0),
             **dict.fromkeys(("trials", "compiled_trials", "sensors"), trials),
             **model_statistics(session, self._subject, trials),
             **result.traffic,
