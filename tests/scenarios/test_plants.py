@@ -18,7 +18,7 @@ from common.settings.rules import SIMULATION
 from etvbf.errors import InputError
 from scenarios.engines.arrays import trial_arrays
 from sensor_node.sources import open_source
-from tests.support import ROOT, output_in_process, sets
+from tests.support import ROOT, output_in_process, sets, summary
 
 PENDULUM = str(ROOT / "tests" / "inputs" / "pendulum_stations.toml")
 MASSES = str(ROOT / "examples" / "masses.toml")
@@ -71,36 +71,36 @@ def test_a_mistake_in_a_plant_is_refused_by_its_key(settings, words):
 )
 def test_the_position_error_is_that_of_exactly_the_named_states(name, settings, position):
     settings = settings | {"model.position": position}
-    summary, arrays = scenarios.simulate(name, settings, trials=2), trial_arrays(resolved(settings, name), range(2))
+    result, arrays = scenarios.simulate(name, settings, trials=2), trial_arrays(resolved(settings, name), range(2))
     errors = (arrays.x - arrays.truth)[..., position]
-    assert summary["position_rmse"] == pytest.approx(np.sqrt(np.square(errors).sum(axis=-1).mean()))
-    assert not summary["own_model"]
+    assert result["position_rmse"] == pytest.approx(np.sqrt(np.square(errors).sum(axis=-1).mean()))
+    assert not result["own_model"]
     # Only samples of that same position have an error to compare it with.
-    assert (summary["raw_rmse"] is not None) == (name == "paper" and position == [0])
+    assert (result["raw_rmse"] is not None) == (name == "paper" and position == [0])
 
 
 def test_a_plant_with_no_position_says_how_to_get_one():
-    summary = scenarios.simulate(PENDULUM, trials=1)
-    assert summary["position_rmse"] is None
-    assert any("model.position" in note for note in summary["notes"])
+    result = scenarios.simulate(PENDULUM, trials=1)
+    assert result["position_rmse"] is None
+    assert any("model.position" in note for note in result["notes"])
 
 
 @pytest.mark.parametrize("more", [{}, {"link.jitter": 0.001}], ids=["compiled", "virtual"])
 def test_the_summary_has_the_error_of_each_state(more):
-    summary, arrays = (
+    result, arrays = (
         scenarios.simulate("paper", SPRING | more, trials=2),
         trial_arrays(resolved(SPRING | more), range(2)),
     )
-    assert summary["engine"] == ("virtual" if more else "compiled")
-    assert summary["state_rmse"] == pytest.approx(np.sqrt(np.square(arrays.x - arrays.truth).mean(axis=(0, 1))))
+    assert result["engine"] == ("virtual" if more else "compiled")
+    assert result["state_rmse"] == pytest.approx(np.sqrt(np.square(arrays.x - arrays.truth).mean(axis=(0, 1))))
 
 
 def test_outliers_raise_the_raw_mean_square_error_as_their_mixture_says():
     p, factor, samples = 0.1, 25, 400 * 150
-    summary = scenarios.simulate("paper", SPRING | {"model.R_outliers": [p, factor]}, trials=400)
+    result = scenarios.simulate("paper", SPRING | {"model.R_outliers": [p, factor]}, trials=400)
     mean = 1 - p + p * factor
     deviation = np.sqrt((3 * (1 - p + p * factor**2) - mean**2) / samples)
-    assert summary["raw_rmse"] ** 2 / SPRING["model.R"] == pytest.approx(mean, abs=4 * deviation)
+    assert result["raw_rmse"] ** 2 / SPRING["model.R"] == pytest.approx(mean, abs=4 * deviation)
 
 
 STATIONS = SPRING | {
@@ -212,3 +212,15 @@ def test_a_plants_page_has_its_states_and_no_map_metres_or_vehicle(more, tmp_pat
     assert "Error of &lt;i&gt;$$a$$" in page
     visible = re.sub(r"<(script|style|pre).*?</\1>", "", page, flags=re.DOTALL)
     assert not re.findall(r"vehicle|\d m\b|\(m\)|Path|All paths", out + visible)
+
+
+def test_the_guides_examples_run(tmp_path, monkeypatch):
+    guide = (ROOT / "docs" / "plants.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    for name, text in re.findall(r"```\w+\n# (\S+)\n(.*?)```", guide, re.DOTALL):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    lines = re.findall(r"```sh\netvbf (.*)\n", guide)
+    at_defaults, *others = (summary(*shlex.split(line), "--trials", 2) for line in lines)
+    assert all(flag in at_defaults["notes"][0] for flag in shlex.split(lines[1])[2:])
+    assert all(each["position_rmse"] < 0.7 * at_defaults["position_rmse"] and not each["notes"] for each in others)
+    assert others[0]["send_rate"] == pytest.approx(1 / 3, abs=0.1)
