@@ -20,7 +20,7 @@ from scenarios.studies.compare.evaluation import Candidate
 
 TITLE = "Error against bytes"
 TERMS = (
-    "imm is the filter that we recommend for real vehicles: it runs several motion models at once and resists bad "
+    "imm is the filter that we recommend for real data: it runs several motion models at once and resists bad "
     "fixes. The filter runs at the estimator, unless a way says that it is on the sensor. Feedback is the estimator "
     "telling the sensor what it expects."
 )
