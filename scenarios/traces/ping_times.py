@@ -8,13 +8,14 @@ import numpy as np
 from common.words import counted
 from etvbf.arrays import Vector
 from etvbf.tracks.dates import split_date, unwrap_time
-from scenarios.traces.probes import ASSUMED_INTERVAL, TraceContext
+from scenarios.traces.probes import TraceContext
 
 _UNIX_TIME = re.compile(r"\s*\[?(\d{9,10}(?:[.,]\d+)?)[\]:\s]")  # from `ping -D`
 # From `ping --apple-time`, or from a script that puts the date and time before each line.
 _TIME_OF_DAY = re.compile(
     r"(?:[^=:]{0,30}?[\sT\[])?(\d\d?:\d\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?)"
-    r"(?:Z|[-+]\d\d:?\d\d| [A-Z]{3,5} \d{4})?(?:[\]:,]?\s|\])[-| ]*"
+    r"(?:Z|[-+]\d\d:?\d\d| [A-Z]{3,5} \d{4})?(?:[\]:,]?\s|\])[-| ]*",
+    re.IGNORECASE,
 )
 
 
@@ -63,8 +64,3 @@ def send_times(arrivals: Vector, round_trips: Vector, context: TraceContext) -> 
         np.where(is_rising, intervals, usual_interval), np.diff(stamped)
     )
     return np.concatenate([[0.0], np.cumsum(each_interval)])
-
-
-def assumed_times(count: int, context: TraceContext) -> Vector:
-    context.note("The trace gives no times, so one probe a second was assumed.")
-    return np.arange(count) * ASSUMED_INTERVAL

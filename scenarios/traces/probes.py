@@ -43,8 +43,9 @@ class TraceContext(ReadContext):
     def note(self, sentence: str) -> None:
         super().note(re.sub(r"; track\.\w+ .*", ".", sentence))
 
-    def count_skipped(self, reason: str) -> None:
-        self.skipped[reason] = self.skipped.get(reason, 0) + 1
+    def count_skipped(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.skipped[reason] = self.skipped.get(reason, 0) + count
 
     def check_probe_count(self, count: int) -> None:
         if count > MAX_PROBES:

@@ -1,5 +1,6 @@
 """Reads the file that `link.trace` names. It finds the format, and leaves the parsing to that format's module."""
 
+import re
 import stat
 from collections.abc import Iterator
 from functools import lru_cache, partial
@@ -14,16 +15,16 @@ from etvbf.arrays import Vector
 from etvbf.text import decode_chunks
 from etvbf.tracks.lines import split_lines
 from etvbf.tracks.settings import TrackSettings
+from scenarios.traces.ping import is_ping, read_ping
 from scenarios.traces.probes import ASSUMED_INTERVAL, MAX_PROBES, Probes, TraceContext
 from scenarios.traces.table import find_header, read_table
-from scenarios.traces.unix_ping import is_unix_ping, read_unix_ping
-from scenarios.traces.windows_ping import is_windows_ping, read_windows_ping
 
 MAX_FILE_BYTES = 250_000_000
 MAX_LINES = MAX_PROBES
 _CHUNK_BYTES = 2**20
 _LINES_TO_DETECT = 1000
 _LONG_GAP_INTERVALS = 100
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # A log that was saved from a terminal may have these codes.
 
 
 class LinkTrace(NamedTuple):
@@ -88,18 +89,16 @@ def _read_probes(file: Path, context: TraceContext) -> Probes:
     if not any(map(str.strip, head)):
         raise context.error("it is empty; give the saved output of ping, or a table")
     lines = split_lines(_read_chunks(file), context)
-    if is_unix_ping(head):
-        return read_unix_ping(lines, context)
-    if is_windows_ping(head):
-        return read_windows_ping(lines, context)
+    if is_ping(head):
+        return read_ping(head, lines, context)
     if header := find_header(head):
         return read_table(header, lines, context)
     raise context.error(
         "this is not a link trace; give the saved output of ping, or a table of rows under a header such as "
-        "time_s,rtt_ms (round trip) or time_s,delay_ms (one way)"
+        "time_s,rtt_ms (round trip) or time_s,one_way_delay_ms"
     )
 
 
 def _read_chunks(file: Path) -> Iterator[str]:
     with file.open("rb") as stream:
-        yield from decode_chunks(iter(partial(stream.read, _CHUNK_BYTES), b""))
+        yield from (_COLOUR.sub("", text) for text in decode_chunks(iter(partial(stream.read, _CHUNK_BYTES), b"")))

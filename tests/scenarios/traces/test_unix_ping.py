@@ -42,6 +42,14 @@ LOGS = {
         "PING6(56=40+8+8 bytes) ::1 --> 2001:db8::7\n16 bytes from 2001:db8::7, icmp_seq=1 hlim=5 time=8.5 ms\n",
         [nan, 8.5],
     ),
+    "IPv6 from a source": ("PING a(2001:db8::7) from 2001:db8::9 : 56 data bytes\n" + reply(2), [nan, 10]),
+    "macOS from a source": ("PING a (192.0.2.7) from 192.0.2.9: 56 data bytes\n" + reply(1), [nan, 10]),
+    "summary overrules the header": (MACOS + reply(2) + "2 packets transmitted, 1 received, 50% loss\n", [nan, 10]),
+    "errors in Japanese": (
+        LINUX + reply(1) + "送信元 192.0.2.1 icmp_seq=2 断片化が必要です (mtu = 1400)。\nicmp_seq=3 が未応答です\n",
+        [10, nan, nan],
+    ),
+    "percent sign first": (LINUX + reply(1) + "2 paket iletildi, 1 alındı, %50 kayıp, süre 1000ms\n", [10, nan]),
     "BusyBox": (MACOS + "64 bytes from 192.0.2.7: seq=0 ttl=54 time=8.500 ms\n", [8.5]),
     "German": (
         "PING a (192.0.2.7) 56(84) Bytes an Daten.\n64 Bytes von 192.0.2.7: icmp_seq=2 ttl=54 Zeit=8,5 ms\n"

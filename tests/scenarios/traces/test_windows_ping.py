@@ -84,6 +84,19 @@ def test_times_that_powershell_put_before_the_lines_are_used(read):
     assert_allclose(trace.delays, [0.022, 0.022, nan, 0.022, 0.022])
 
 
-def test_probes_that_only_the_summary_knows_of_are_counted(read):
-    _, header, reply, _, summary = LANGUAGES["English"]
-    assert "2 more probes" in read(f"{header}\n{reply}\n{summary}\n").notes[0]
+def test_the_probe_that_ctrl_c_interrupted_is_lost(read):
+    _, header, reply, loss, summary = LANGUAGES["German"]
+    assert_allclose(read(f"{header}\n{loss}\n{reply}\n{summary}\nSTRG-C\n^C").delays, [nan, 0.022, nan])
+
+
+def test_ping_goes_on_after_the_summary_of_ctrl_break(read):
+    _, header, reply, loss, summary = LANGUAGES["German"]
+    trace = read(f"{header}\n{loss}\n{reply}\n{loss}\n{summary}\nSTRG-UNTBR\n{loss}\n{reply}\n")
+    assert_allclose(trace.delays, [nan, 0.022, nan, nan, 0.022])
+
+
+def test_losses_that_no_summary_confirms_are_shown(read):
+    _, _, reply, loss, _ = LANGUAGES["French"]
+    trace = read(f"{loss}\n{reply}\n{loss}\n")
+    assert_allclose(trace.delays, [nan, 0.022, nan])
+    assert trace.notes[0] == f"Read as a loss, in 2 lines: {loss}"
