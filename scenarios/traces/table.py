@@ -4,7 +4,7 @@ The reader of track tables splits the rows, and parses the numbers and the times
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from math import isfinite, nan
 
@@ -25,7 +25,10 @@ _ROUND_TRIP_WORDS = word_set("rtt round roundtrip ping")
 _ONE_WAY_WORDS = word_set("owd oneway way")
 _DELAY_WORDS = _ROUND_TRIP_WORDS | word_set("owd oneway delay latency")
 # A column with one of these words holds something about the delay or the probe, and not the delay itself.
-_OTHER_WORDS = word_set("jitter min max std stddev mdev var variation seq id count loss lost interval timeout")
+_LOSS_WORDS = word_set("loss losses lost packetloss plr drop drops dropped timeouts")
+_OTHER_WORDS = _LOSS_WORDS | word_set("jitter min max std stddev mdev var variation seq id count interval timeout")
+_EXTREME_WORDS = word_set("best worst minimum maximum low lowest high highest peak")
+_AVERAGE_WORDS = word_set("avg average mean median")
 _UNIT_SECONDS = {word: SECONDS_IN[unit] for word, unit in UNIT_WORDS.items() if unit in ("ns", "us", "ms", "s")}
 _MAX_TITLE_LINES = 100
 _MAX_DELAY_SECONDS = 86_400.0
@@ -70,11 +73,15 @@ def read_table(header: TableHeader, lines: Iterator[str], context: TraceContext)
         lines = _mark_empty_last_cells(lines, header)
     table = InputTable(header.names, read_rows(lines, header, context), context, header)
     column, unit_seconds = _choose_delay_column(table)
-    one_way_seconds = unit_seconds * _one_way_share(column, context)
+    is_one_way = column.words & _ONE_WAY_WORDS and "two" not in column.words
+    is_round_trip = not is_one_way and column.words & (_ROUND_TRIP_WORDS | {"two", "latency"})
     read_time = find_clock(table, [column]).new_reader()
     read_number = table.number_reader(column)
 
     times, values = [], []
+    # A loss in decibels is one of signal strength.
+    loss_columns = [each for each in table.columns if each.words & _LOSS_WORDS and not each.words & {"db", "path"}]
+    stated_losses: list[list[str]] = []
     loss_marks: Counter[str] = Counter()
     for row in table.rows:
         time = read_time(row)
@@ -95,15 +102,38 @@ def read_table(header: TableHeader, lines: Iterator[str], context: TraceContext)
             value = nan
         times.append(time)
         values.append(value)
+        if loss_columns:
+            stated_losses.append([row[each.index] for each in loss_columns])
 
-    delays = np.array(values) * one_way_seconds
+    delays = np.array(values) * (unit_seconds / 2 if is_round_trip else unit_seconds)
     if (delays > _MAX_DELAY_SECONDS).any():
         raise context.error(f"column {column.name} has a delay of over a day; check the unit in its name")
+    for loss_column, cells in zip(loss_columns, zip(*stated_losses, strict=True), strict=False):
+        _check_stated_losses(loss_column, cells, delays, table)
     if loss_marks:
         context.note(f"Read as a loss, in {counted(loss_marks.total(), 'row')}: {format_names(loss_marks, 3)}.")
     if zeros := int((delays == 0).sum()):
         context.note(f"A delay of 0 was read as instant delivery, in {counted(zeros, 'row')}. A loss is an empty cell.")
-    return _sort_by_time(np.array(times), delays, context)
+    if len(table.columns) > 2 and not np.isnan(delays).any():
+        context.note(f"The trace has no loss, since no cell of {column.name} is empty. No other column can mark one.")
+    probes = _sort_by_time(np.array(times), delays, context)
+    if not column.words & (_ONE_WAY_WORDS | _ROUND_TRIP_WORDS):
+        taken, other = ("a round trip", "one_way_delay") if is_round_trip else ("one way", "rtt")
+        context.note(f"Column {column.name} was read as {taken}. If it is not, name it {other}, with its unit.")
+    return probes
+
+
+def _check_stated_losses(column: Column, cells: Iterable[str], delays: Vector, table: InputTable) -> None:
+    """Refuse a column that reports losses which the delays do not show. A flag or a running count rises only at one."""
+    read_number = table.number_reader(column)
+    stated = [1 if cell.strip().lower() in ("true", "yes") else read_number(cell.strip("% ")) for cell in cells]
+    is_lost = np.isnan(delays)
+    rises = np.diff(np.nan_to_num(stated), prepend=0) > 0
+    if (rises & ~is_lost & ~np.append(False, is_lost[:-1])).any():
+        raise table.context.error(
+            f"column {column.name} reports losses in rows that have a delay, so it is not known which probes were "
+            "lost; give one row for each probe, with an empty delay for a loss, or remove that column to ignore them"
+        )
 
 
 def _mark_empty_last_cells(lines: Iterator[str], header: TableHeader) -> Iterator[str]:
@@ -117,11 +147,14 @@ def _mark_empty_last_cells(lines: Iterator[str], header: TableHeader) -> Iterato
 def _choose_delay_column(table: InputTable) -> tuple[Column, float]:
     """Return the column of delays, and its unit in seconds. A round trip is preferred, as it covers both directions."""
     named = _delay_columns(table.columns)
+    named = [column for column in named if not column.words & _EXTREME_WORDS] or named
     with_units = [(column, unit) for column in named if (unit := column.unit(_UNIT_SECONDS))]
     if not with_units:
-        name = (named or table.columns)[-1].name
+        name = min(
+            named or table.columns[-1:], key=lambda each: (not each.words & _AVERAGE_WORDS, len(each.words))
+        ).name
         raise table.context.error(
-            f"column {format_names([name])} states no unit; name it rtt_ms for a round trip or delay_ms for one way "
+            f"column {format_names([name])} states no unit; name it rtt_ms for a round trip, or one_way_delay_ms "
             "(or end the name in _s, _us or _ns)"
         )
     best = [(column, unit) for column, unit in with_units if column.words & _ROUND_TRIP_WORDS] or with_units
@@ -131,18 +164,6 @@ def _choose_delay_column(table: InputTable) -> tuple[Column, float]:
     if len(with_units) > 1:
         table.context.note(f"Of the columns that hold a delay, {best[0][0].name} was used.")
     return best[0]
-
-
-def _one_way_share(column: Column, context: TraceContext) -> float:
-    """Return the factor that turns the column's values into one-way delays."""
-    if column.words & _ONE_WAY_WORDS and "two" not in column.words:
-        return 1.0
-    if column.words & (_ROUND_TRIP_WORDS | {"two"}):
-        return 0.5
-    if "latency" in column.words:
-        context.note(f"Column {column.name} was read as a round trip. If it is one way, write delay for latency.")
-        return 0.5
-    return 1.0
 
 
 def _sort_by_time(times: Vector, delays: Vector, context: TraceContext) -> Probes:
