@@ -44,7 +44,8 @@ _ADVICE: dict[str, str] = {
     SkipReason.WAYPOINT: "it has only waypoints or a planned route, so export a recorded track instead",
     SkipReason.NO_FIX: "give a track with valid fixes, or set track.status_column=none to ignore a column's marks",
     SkipReason.OUT_OF_RANGE: "give decimal degrees, or put the unit in the columns' names, as in lat_e7",
-    SkipReason.WRONG_WIDTH: "give each column a name, and quote any cell that holds the separator",
+    SkipReason.WRONG_WIDTH: "give each cell of a row a name, and quote any that holds the separator, or count the "
+    "cells from 1 and --set track.time_column=N, track.latitude_column=N and track.longitude_column=N (or x and y)",
     SkipReason.OTHER_RECORD: "record positions too, such as NMEA's RMC or GGA sentences",
     SkipReason.OTHER_PROVIDER: "set track.provider to a value in the provider column, or to all",
 }

@@ -29,6 +29,7 @@ from etvbf.tracks.tables.table import InputTable
 
 _ARRIVAL_WORDS = word_set("server rx received receive arrival arrived upload uploaded inserted created")
 _AGREEMENT_SECONDS = 1.5  # Clocks that agree may differ by this much, as one may be rounded or stamped on arrival.
+_JITTER_SECONDS = 0.01  # A choice between clocks that differ by more than this gets a note.
 
 
 def find_clock(table: InputTable, measured: Sequence[Column]) -> TableClock:
@@ -123,27 +124,28 @@ def _choose_clock(clocks: list[TableClock], table: InputTable, measured: Sequenc
     trusted = max(clocks, key=lambda clock: (_trust_rank(clock), preference(clock)))
     agreeing = []
     for other in clocks:
-        _, is_steady = _offset(other, trusted, table)
+        _, is_steady = _offset(other, trusted, table, _AGREEMENT_SECONDS)
         is_less_trusted = _trust_rank(other) < _trust_rank(trusted)
         if is_steady or _is_coarse(other, table) or (is_less_trusted and _is_coarse(trusted, table)):
             agreeing.append(other)
-        elif is_less_trusted:
-            table.context.note(
-                f"Time columns {trusted.name} and {other.name} disagree. {trusted.name} was used; "
-                "track.time_column chooses another."
-            )
-        else:
+        elif not is_less_trusted:
             raise table.context.error(
                 f"time columns {trusted.name} and {other.name} disagree; choose one with --set track.time_column=NAME"
             )
     is_exact = _trust_rank(trusted) == 2 and _separates_values(trusted, table, measured)
     best = trusted if is_exact else max(agreeing, key=preference)
-    for other in agreeing:
-        if other.is_dated and not best.is_dated:
-            offset, _ = _offset(other, best, table)
-            if isfinite(offset):
-                return _shift_to_dates(best, offset)
-    return best
+    dated = best
+    for other in clocks:
+        offset, is_same = _offset(other, best, table, _JITTER_SECONDS)
+        is_as_good = _trust_rank(other) >= _trust_rank(best) and preference(other)[1] == preference(best)[1]
+        if other not in agreeing or (not is_same and (is_as_good or _trust_rank(other) == 2 > _trust_rank(best))):
+            table.context.note(
+                f"Time columns {best.name} and {other.name} disagree. {best.name} was used; "
+                "track.time_column chooses another."
+            )
+        if other in agreeing and other.is_dated and not dated.is_dated and isfinite(offset):
+            dated = _shift_to_dates(best, offset)
+    return dated
 
 
 def _separates_values(clock: TableClock, table: InputTable, measured: Sequence[Column]) -> bool:
@@ -165,12 +167,12 @@ def _trust_rank(clock: TableClock) -> int:
     return 2 if words & OF_FIX_WORDS and (clock.is_dated or clock.cycle) else 1
 
 
-def _offset(clock: TableClock, base: TableClock, table: InputTable) -> tuple[float, bool]:
+def _offset(clock: TableClock, base: TableClock, table: InputTable, tolerance: float) -> tuple[float, bool]:
     """Return the median time by which `clock` is ahead of `base`, and whether that offset is steady."""
     pairs = zip(_sample_times(clock, table), _sample_times(base, table), strict=True)
     offsets = [time - base_time for time, base_time in pairs if isfinite(time - base_time)] or [nan]
     offset = median_low(offsets)
-    return offset, most_are_true(abs(each - offset) <= _AGREEMENT_SECONDS for each in offsets)
+    return offset, most_are_true(abs(each - offset) <= tolerance for each in offsets)
 
 
 def _is_coarse(clock: TableClock, table: InputTable) -> bool:

@@ -30,7 +30,7 @@ _QUALIFIERS = word_set(
     "gps gnss gmt local system device server phone fix location position iso 8601 iso8601 of in "
     "since since1970 1970 lcl week field header yyyy mm dd hh ss sss z"
 ).union(_DATE_WORDS, TIME_WORDS, _SHORT_TIME_WORDS, UNIT_WORDS)
-OF_FIX_WORDS = POSITION_WORDS | word_set("recorded measured fixed observed captured")
+OF_FIX_WORDS = POSITION_WORDS | word_set("recorded measured fixed observed captured header")  # A message has a header.
 _UPDATE_WORDS = word_set("last latest update updated at as")
 _YEAR_MONTH_DAY = tuple(map(word_set, ("year yr", "month mon", "day")))
 _SECOND_WORDS = word_set("second seconds sec")

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from math import isfinite
 
 from etvbf.tracks.context import ReadContext, SkipReason, format_names
@@ -9,9 +10,10 @@ from etvbf.tracks.numbers import parse_degrees
 from etvbf.tracks.tables.clocks import may_hold_time
 from etvbf.tracks.tables.columns import Column
 from etvbf.tracks.tables.positions import PositionColumns, find_positions, split_pair
-from etvbf.tracks.tables.table import SEPARATORS, TableHeader, split_line
+from etvbf.tracks.tables.table import SEPARATORS, TableHeader, read_rows, split_line
 
 _SPACE_BEFORE_UNIT = re.compile(r"\s+(?=[(\[])")
+_COMMENT_MARK = re.compile(r"^\s*(#+|%|//) *(?![,;\t|])")
 _CONTROL = re.compile("[\0-\x1f]")
 _VALUE = re.compile(r"\d\.\d{3}|=-?\d")
 _DEGREES = re.compile(r"\.\d{4}")  # Fewer decimals suggest metres.
@@ -43,7 +45,7 @@ class HeaderSearch:
             cells = header_cells(line, separator)
             columns = [Column(index, cell) for index, cell in enumerate(cells)]
             if positions := find_positions(columns, self._context.settings):
-                return self._consider_header(cells, separator, positions, columns)
+                return self._consider_header(line, separator, positions, columns)
         return False
 
     def result(self, lines: list[str]) -> TableHeader:
@@ -66,12 +68,11 @@ class HeaderSearch:
             "or in metres with track.x_column and track.y_column"
         )
 
-    def _consider_header(
-        self, cells: list[str], separator: str, positions: PositionColumns, columns: list[Column]
-    ) -> bool:
+    def _consider_header(self, line: str, separator: str, positions: PositionColumns, columns: list[Column]) -> bool:
         """Consider a line in which the position columns were found. Return True if it is already a row of data."""
-        if _has_position(cells, positions):  # There is no header, and the user gave the columns by number.
-            if self.header is None or self.header.separator != separator:
+        cells = [column.name for column in columns]
+        if _has_position(cells, positions) and not _COMMENT_MARK.match(line):  # The user gave the columns by number.
+            if not self._fits_header(line, separator):
                 numbers = [str(column.index + 1) for column in columns]
                 self.header = TableHeader(numbers, separator, self._lines_seen - 1)
             self._has_data = True
@@ -95,18 +96,24 @@ class HeaderSearch:
             return False
         for separator in (self.header.separator, *SEPARATORS):
             cells = split_line(line, separator)
-            width_may_differ = separator == self.header.separator and separator != " "
-            fits = width_may_differ or len(cells) == len(self.header.names)
+            fits = len(cells) == len(self.header.names) or (separator != " " and self._fits_header(line, separator))
             if fits and _has_position(cells, self._positions):
                 tag = cells[0] if cells[0] == self.header.names[0] and cells[0].isalpha() else ""
                 self.header = self.header._replace(separator=separator, tag=tag)
                 return True
         return False
 
+    def _fits_header(self, line: str, separator: str) -> bool:
+        """Return True if the line would be read as a row under the header, and not skipped."""
+        if not self.header or self.header.separator != separator:
+            return False
+        context = replace(self._context, skipped={}, notes=[])
+        return any(read_rows(iter([line]), self.header._replace(lines_before_data=0), context))
+
 
 def header_cells(line: str, separator: str) -> list[str]:
     """Split a possible header into names, without any comment mark. Return [] if it has fewer than two."""
-    line = re.sub(r"^\s*(#+|%|//) *(?![,;\t|])", "", line)
+    line = _COMMENT_MARK.sub("", line)
     if separator == " ":
         line = _SPACE_BEFORE_UNIT.sub("", line)
     cells = [" ".join(cell.split()) for cell in split_line(line, separator)[:_MAX_COLUMNS]]

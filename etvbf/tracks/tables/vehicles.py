@@ -103,9 +103,11 @@ class VehicleChoice:
             return False
         *placeholders, usual = sorted(counts, key=lambda label: label.lower() not in _PLACEHOLDERS)
         allowed = max(counts.total() / _MIN_ROWS_PER_PLACEHOLDER, 0 if is_final else _MAX_OPENING_PLACEHOLDERS)
-        if counts.total() - counts[usual] > allowed or any(each.lower() not in _PLACEHOLDERS for each in placeholders):
+        is_given_once = counts[usual] == 1 and usual == next(iter(counts))  # in the first row alone
+        are_few = is_given_once or counts.total() - counts[usual] <= allowed
+        if not are_few or any(each.lower() not in _PLACEHOLDERS for each in placeholders):
             return True
-        self._context.note(f"The few rows where {column.name} is {placeholders[0]} were taken to be of {usual:.40}.")
+        self._context.note(f"The rows where {column.name} is {placeholders[0]} were taken to be of {usual:.40}.")
         return False
 
     def _choose_vehicle_error(self, problem: str, column: Column, labels: list[str]) -> InputError:
