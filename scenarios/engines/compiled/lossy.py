@@ -7,6 +7,7 @@ and the bytes come from those as for any run. A trial that needs more of the pro
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from msgspec.structs import replace
 from common.logs.reading import ClosedSession, EstimateRows, SampleRows, SessionLog
 from common.settings.link import impairments
 from common.wire.baseline import Baseline
-from common.wire.messages import GRACE, Bye
+from common.wire.messages import GRACE, Bye, Farewell, encode
 from common.wire.totals import SessionTotals
 from common.wire.traffic import Meter, transport_for
 from estimator_node.evidence.gaps import Gap, served_in, unheard_steps
@@ -44,6 +45,7 @@ class PlayedTrial(NamedTuple):
     last_gap: Gap  # from the newest measurement that arrived to the end
     # These are in seconds after the last step.
     byes: list[float]  # when those that arrived were sent
+    expiries: list[float]  # for each of those, the latest time of sending at which it finds the session open
     give_up: float  # when the sensor would have left with no farewell
 
 
@@ -104,11 +106,17 @@ class LossyLinkLoop:
             run_steps(inputs._replace(bye_is_early=False))
         elif last_gap.steps and not last_gap.lost and bye_is_early:
             arrays.scores[row, -1, PUBLISHED_AFTER] = byes[0] + up.delay
-        return PlayedTrial(up, down, greeting, totals, last_gap, byes, goodbye.give_up - end)
+
+        timeouts = Timeouts.of(greeting.session, setup.scenario.estimator.drop_after)
+        heard_at = -last_gap.steps * period if last_gap.steps < steps else greeting.start_arrives_at - up.delay - end
+        open_until = GRACE * period if last_gap.lost else 0.0  # The session stays until its last step is closed.
+        expiries = [max(heard_at + timeouts.before_bye, GRACE * period if last_gap.steps else 0.0)]
+        expiries += [max(time + timeouts.after_bye, open_until) for time in byes]
+        return PlayedTrial(up, down, greeting, totals, last_gap, byes, expiries[:-1], goodbye.give_up - end)
 
     def _is_one_plain_session(self, trial: PlayedTrial) -> bool:
-        """False if the estimator may have ended the session early, or two events are too close to order."""
-        up, down, greeting, totals, last_gap, byes, give_up = trial
+        """False if the estimator may have ended the session in mid-run, or two events are too close to order."""
+        up, down, greeting, totals, last_gap, byes, expiries, give_up = trial
         period, has_measurement = greeting.session.period, totals.reader.newest_step > 0
         timeouts = Timeouts.of(greeting.session, self._setup.scenario.estimator.drop_after)
         if greeting.start_arrives_at == math.inf and not has_measurement:  # It never learned when steps are due.
@@ -122,14 +130,18 @@ class LossyLinkLoop:
             return give_up > GRACE * period + up.delay + SAME_TIME
         if abs(byes[0] - GRACE * period) < SAME_TIME or byes[-1] + up.delay + down.delay > give_up - SAME_TIME:
             return False
-        wait_for_bye = byes[0] + last_gap.steps * period + (0.0 if has_measurement else before_first_step)
-        if byes[0] > GRACE * period and wait_for_bye > timeouts.before_bye - SAME_TIME:
-            return False
-        return all(later - earlier < timeouts.after_bye - SAME_TIME for earlier, later in itertools.pairwise(byes))
+        return all(abs(time - expiry) > SAME_TIME for time, expiry in zip(byes, expiries, strict=True))
 
     def _traffic(self, trial: PlayedTrial) -> Statistics:
         """Scores the totals that the two nodes would have logged."""
-        up, down, greeting, totals, last_gap, byes, _ = trial
+        up, down, greeting, totals, last_gap, byes, expiries, _ = trial
+        # A bye that comes after the session has expired gets an answer too, but the session's totals lack both.
+        timely_byes = len(list(itertools.takewhile(bool, map(operator.lt, byes, expiries))))
+        late_byes, has_bye = len(byes) - timely_byes, timely_byes > 0
+        if late_byes:
+            for count, message in ((up.arrived, Bye(self._setup.steps, int(totals.up.sent))), (down.sent, Farewell())):
+                count.messages -= late_byes
+                count.payload -= late_byes * len(encode(message))
         at_sensor, at_estimator = Meter(self._transport), Meter(self._transport)
         at_sensor.up, at_sensor.down = up.sent, down.arrived
         at_estimator.up, at_estimator.down = up.arrived, down.sent
@@ -139,14 +151,14 @@ class LossyLinkLoop:
 
         # With no bye, the estimator cannot tell what became of the steps after the newest message.
         reader, steps, sent = totals.reader, self._setup.steps, totals.up.sent
-        served, samples, lost = served_in(last_gap, reader.max_silence, reader.sends_all) if byes else (0, 0, 0)
-        unheard = reader.unheard_steps + (unheard_steps(last_gap) if byes else last_gap.steps)
+        served, samples, lost = served_in(last_gap, reader.max_silence, reader.sends_all) if has_bye else (0, 0, 0)
+        unheard = reader.unheard_steps + (unheard_steps(last_gap) if has_bye else last_gap.steps)
         session_totals = SessionTotals(
-            how="finished" if byes else "timed out",
+            how="finished" if has_bye else "timed out",
             steps=steps,
             samples=reader.served_samples + samples,
             received=totals.up.arrived,
-            lost=(sent if byes else reader.newest_sequence) - totals.up.arrived,
+            lost=(sent if has_bye else reader.newest_sequence) - totals.up.arrived,
             late=0,
             served=reader.served_steps + served,
             charged=reader.served_lost + lost,

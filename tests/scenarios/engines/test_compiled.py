@@ -93,6 +93,11 @@ def test_it_loses_and_delays_messages_as_virtual_time_does(overrides):
     assert assert_the_engines_agree(settings, range(2)) == 2
 
 
+def test_a_bye_may_come_after_its_session_has_expired():
+    keys = ("link.loss=0.5", "link.burst=6", "link.delay=1.3", "feedback.lookahead=4", "trigger.max_silence=2")
+    assert assert_the_engines_agree(scenario(*keys, "steps=6"), range(30)) > 15
+
+
 def test_a_trial_whose_session_times_out_is_left_to_virtual_time():
     keys = ("link.up.loss=0.3", "link.burst=8", "trigger.max_silence=4", "estimator.drop_after=1", "steps=40")
     assert 0 < assert_the_engines_agree(scenario(*keys), range(8)) < 8
