@@ -13,7 +13,6 @@ from scenarios.engines.workers import Workers, evaluate
 
 TRIALS, ROUNDS = 20, 15
 LINKS = {
-    "30% uplink loss": ["link.up.loss=0.3"],
     "20% loss, delay 1.3, jitter 0.4": ["link.loss=0.2", "link.delay=1.3", "link.jitter=0.4"],
     "the same with imm and no feedback": [
         "link.loss=0.2",
