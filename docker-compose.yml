@@ -4,6 +4,7 @@
 # TRANSPORT=udp docker compose up            over UDP
 # SCENARIO=city SPEED=50 docker compose up   a built-in scenario, or a TOML file in ./results
 # SCENARIO=lora TRANSPORT=udp docker compose up          eight vehicles on one radio channel
+# SCENARIO=pendulum SPEED=1 docker compose up            a control loop, which needs the time of its steps
 # SPEED=1 docker compose --profile watch up  with a live page at http://127.0.0.1:8050, until Ctrl-C
 # SCENARIO=radars docker compose --profile radars up     three stations, each with a link of its own
 #

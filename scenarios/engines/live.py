@@ -19,8 +19,10 @@ from common.settings.description import RunDescription
 from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.link import impairments, is_perfect
+from common.settings.models import scenario_model
 from common.supervision import REPORT_FILE_VARIABLE, Topic
 from common.system import ChildProcess
+from estimator_node.controller import controller_for
 from etvbf.errors import InputError, RunError
 from scenarios.engines.link import Link
 from sensor_node.node import check_sensor_count
@@ -31,6 +33,7 @@ log = logging.getLogger("etvbf")
 
 POLL_SECONDS = 0.05
 STOP_SECONDS = 20.0
+SHORTEST_CONTROL_SECONDS = 0.01  # An ordinary system often holds a process up for longer than a shorter step.
 
 
 class Node:
@@ -94,6 +97,13 @@ def check_live(scenario: Scenario, speed: float) -> float | None:
         return None
     for index, own in enumerate(sensors):
         session = describe(own, open_source(scenario, station=index), "sensor", speed, 0)
+    if control := RunDescription(scenario).control:
+        controller_for(control, scenario_model(scenario))
+        if session.step_seconds < SHORTEST_CONTROL_SECONDS:
+            log.warning(
+                "each input has only %g ms to arrive, so many may be missed; a lower speed gives it more time",
+                1000 * session.step_seconds,
+            )
     return session.last_step and session.last_step * session.step_seconds
 
 

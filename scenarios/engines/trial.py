@@ -6,9 +6,11 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.stations import station_scenario
 from common.wire.messages import Session
+from estimator_node.controller import controller_for
 from etvbf.errors import InputError
 from etvbf.filters.running import RunningFilter
 from etvbf.models.model import Model
@@ -57,6 +59,8 @@ class Trial:
         self.scenario, self.number = scenario, trial
         first = self.setup(0)
         self.source, self.session = first.source, first.session
+        if control := RunDescription(scenario).control:
+            controller_for(control, self.source.model)  # A law that cannot run is bad input, and not a refusal.
         is_limited = scenario.track.file is None or scenario.sensors > 1  # One track is limited when it is read.
         if is_limited and scenario.sensors * (self.source.last_step or 0) > MAX_STEPS:
             raise InputError(f"steps: a simulation takes at most {MAX_STEPS:,}, over all its sensors")

@@ -152,6 +152,15 @@ def test_eight_vehicles_share_one_channel(compose):
 
 
 @pytest.mark.compose
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
+def test_a_control_loop_balances_the_pendulum_over_a_lossy_link(compose, transport):
+    compose("up", SCENARIO="pendulum", SPEED="0.5", LOSS="0.1", SET="steps=300", TRANSPORT=transport)
+    summary = compose.summary()
+    assert (summary["steps"], summary["diverged"]) == (300, 0)
+    assert 0 < summary["inputs_missed"] < 150
+
+
+@pytest.mark.compose
 def test_the_radars_profile_does_no_harm_to_a_scenario_without_stations(compose):
     compose("--profile radars up", SET="steps=30")
     assert compose.summary()["steps"] == 30
