@@ -49,6 +49,14 @@ def saving_in_words(saving: float) -> str:
     return f"{abs(saving):.0%} {'fewer' if saving > 0 else 'more'} bytes than"
 
 
+def is_loop(summary: Mapping[str, Any]) -> bool:
+    return bool(summary.get("is_loop"))
+
+
+def baseline_in_words(has_inputs: bool) -> str:
+    return "sending every sample " + ("and every input" if has_inputs else "with no feedback")
+
+
 def byte_figures(summary: Mapping[str, Any]) -> dict[str, str]:
     """What a run spent and its baseline, by name, from a summary of the estimator or of a whole run."""
     up, down = (summary[direction]["wire_bytes"] for direction in ("uplink", "downlink"))
@@ -61,5 +69,5 @@ def byte_figures(summary: Mapping[str, Any]) -> dict[str, str]:
             figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
         elif compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
             figures["Compared"] = f"{compared:,.0f}, as the estimator counted them"
-        figures["Baseline"] = f"{summary['baseline_wire_bytes']:,.0f} for sending every sample with no feedback"
+        figures["Baseline"] = f"{summary['baseline_wire_bytes']:,.0f} for {baseline_in_words(is_loop(summary))}"
     return {name + whose: words for name, words in figures.items()}

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import zmq
 
 from common.folders import ESTIMATOR_FILES, node_folder
@@ -21,6 +22,7 @@ from common.supervision import announce
 from common.system import FILE_LIMIT_ADVICE, ignore_event_loop_warning, raise_file_limit
 from common.terminal import show_status
 from common.wire.curve import ServerKeys, load_server_keys
+from common.wire.messages import TargetDescription
 from common.wire.sockets import STATUS_TOPIC, listening_socket, new_context, transport_of, warn_if_exposed
 from common.wire.transports import listen
 from common.words import counted
@@ -88,7 +90,13 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
         settings = {"filter": scenario.filter, "estimator": estimator_settings(scenario), "control": control}
         files.begin("node", "started", address=address, log=files.detail, **settings)
         files.flush()
-        recorder = EstimatorLog(files, clock_offset=unix_time_offset(), publish=publisher.send if publisher else None)
+
+        def state_names(target: TargetDescription) -> list[str]:
+            """A hello has no names, so those of our own scenario serve, for a model with the same motion."""
+            is_ours = len(target.F) == len(model.F) and np.allclose(target.F, model.F)
+            return (scenario.model.state_names or []) if is_ours else []
+
+        recorder = EstimatorLog(files, unix_time_offset(), publisher.send if publisher else None, state_names)
         targets = TargetFactory(filters, estimator_settings(scenario), capacity.sensors, stations, model, control)
         estimator = Estimator(targets, recorder, capacity)
         sessions, dropped = estimator.sessions, estimator.dropped

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -54,6 +54,7 @@ class _TargetTables:
     key_cells: bytes
     estimates: LogFile | None
     has_accuracy: bool
+    state_names: Sequence[str]
     sensors: dict[SessionHandler, _SensorTables] = field(default_factory=dict)
     closed: TrafficReport = field(default_factory=TrafficReport)  # of its stations that have left
 
@@ -61,7 +62,14 @@ class _TargetTables:
 class EstimatorLog(Recorder):
     """Adding `clock_offset` to the event loop's time gives Unix time."""
 
-    def __init__(self, files: NodeLog, clock_offset: float, publish: Publish | None = None) -> None:
+    def __init__(
+        self,
+        files: NodeLog,
+        clock_offset: float,
+        publish: Publish | None = None,
+        state_names: Callable[[TargetDescription], Sequence[str]] = lambda description: (),
+    ) -> None:
+        self._state_names = state_names
         self.spent, self.counts = TrafficReport(), Counter[str]()  # of the closed sessions, for `closing_summary`
         self._files, self._clock_offset, self._publish = files, clock_offset, publish
         self._bandwidth = files.table("bandwidth", _BANDWIDTH_COLUMNS)
@@ -136,6 +144,7 @@ class EstimatorLog(Recorder):
         self.counts.update(
             sessions=1, steps=totals.steps, stations=int(bool(session.station)), modelled=totals.counted_by == "model"
         )
+        self.counts["loops"] += bool(session.control)
         del tables.sensors[handler]
         # A restarted station joins its target just before its old session is closed.
         if not tables.sensors and all(reader is handler.reader for reader in target.readers.values()):
@@ -174,7 +183,7 @@ class EstimatorLog(Recorder):
         columns += numbered_columns("command", description.input_count)
         columns += ["accuracy"] if description.has_accuracy else []
         table = None if self._files.detail == "none" else self._files.table("estimates", columns)
-        return _TargetTables(_key_cells(description), table, description.has_accuracy)
+        return _TargetTables(_key_cells(description), table, description.has_accuracy, self._state_names(description))
 
     def _write_estimate(
         self, description: TargetDescription, tables: _TargetTables, estimate: StepEstimate, now: float
@@ -201,6 +210,8 @@ class EstimatorLog(Recorder):
         if self._publish:
             handlers = list(tables.sensors)
             message = published_message(description, handlers, tables.closed, estimate, x, microseconds(time), degrees)
+            if tables.state_names:
+                message["state_names"] = tables.state_names
             self._publish(description.name, message)
 
 

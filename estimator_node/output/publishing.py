@@ -79,6 +79,7 @@ def published_message(
     }
     if math.isnan(estimate.accuracy):
         message["position"] = list(estimate.output) or np.dot(target.H, x).tolist()
+        message |= {"period": target.period, "sd": [math.sqrt(abs(variance)) for variance in estimate.P[:: n + 1]]}
     else:
         east, north = true_velocity(target.origin, *x[:4]) if target.origin else x[2:4]
         heading = math.degrees(math.atan2(east, north)) % 360

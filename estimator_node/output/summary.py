@@ -11,7 +11,7 @@ from common.words import ESTIMATOR_ONLY, MODELLED_BYTES, byte_figures, counted, 
 
 
 def closing_summary(spent: TrafficReport, counts: Counter[str], dropped: Counter[str], folder: Path) -> dict[str, Any]:
-    """`counts` has the numbers of `sessions`, of `stations` and of `modelled` sessions, and their `steps`."""
+    """`counts` has the numbers of `sessions`, of `stations`, `loops` and `modelled` sessions, and their `steps`."""
     return {
         "format": FORMAT,
         "warnings": [outage_warning(spent.unserved, is_sum=counts["sessions"] > 1)] if spent.unserved else [],
@@ -26,6 +26,7 @@ def closing_summary(spent: TrafficReport, counts: Counter[str], dropped: Counter
         "saving": float(saving(spent.compared, spent.baseline_wire_bytes, spent.served)) if spent.served else None,
         "counted_by": "model" if counts["modelled"] else "kernel",
         "estimator_only": True,
+        "is_loop": bool(counts["loops"]),
         "folder": str(folder),
     }
 

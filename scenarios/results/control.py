@@ -18,7 +18,7 @@ def control_statistics(log: SessionLog) -> Statistics:
     """The cost needs the sensor's rows, and the weights in its scenario."""
     if log.inputs is None:
         return {}
-    stats: Statistics = {}
+    stats: Statistics = {"loops": 1}
     if log.sensor_totals:
         stats |= {key: int(log.sensor_totals[key]) for key in ("inputs_missed", "diverged")}
     elif len(log.samples.step):  # A sensor that was killed logged no totals.

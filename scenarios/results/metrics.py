@@ -178,7 +178,7 @@ METRICS = {
         "traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers.",
         _wire_bytes, plot_order=2, per_station=True),
     "baseline_wire_bytes": Metric(
-        "baseline", "kB", "What sending every sample, with no feedback, would cost.",
+        "baseline", "kB", "What sending every sample would cost, with no feedback but a control loop's inputs.",
         _baseline_wire_bytes, per_station=True),
     "compared_wire_bytes": Metric(
         "traffic compared", "kB", "The bytes that are compared with the baseline.", _per_trial("compared")),

@@ -15,7 +15,7 @@ from scenarios.results.statistics import Statistics, station_prefix, sum_statist
 from scenarios.results.traffic import traffic_statistics
 
 _KEPT_IF_DIVERGED = (
-    *("trials", "sensors", "runs", "states", "own_model", "budgets"),
+    *("trials", "sensors", "runs", "states", "own_model", "budgets", "loops"),
     *("ideal_control_cost.sum", "ideal_control_cost.count"),
 )
 

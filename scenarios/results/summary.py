@@ -27,6 +27,7 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
         "engine": "compiled" if stats.get("compiled_trials") else "virtual",
         "sensors": json_number(ratio(stats, "sensors", "trials")),
         "states": json_number(stats["states"] / stats["runs"]),
+        "is_loop": bool(stats.get("loops")),
         "own_model": bool(stats["own_model"]),
         **{name: json_number(metric(name, stats)) for name in METRICS},
         "state_rmse": _state_rmse(stats),

@@ -7,7 +7,7 @@ from typing import Any
 from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.link import Impairment, impairments, is_shared
-from common.words import NEGLIGIBLE_SHARE, counted, listed, number, outage_warning
+from common.words import NEGLIGIBLE_SHARE, counted, is_loop, listed, number, outage_warning
 from etvbf.accuracy import SHARED_ERROR
 from etvbf.filters.settings import FilterSettings
 from scenarios.results.causes import excess_shares
@@ -38,10 +38,6 @@ def warnings_of(
         *wild_fix_warnings(summary),
         *_log_warnings(summary),
     ]
-
-
-def is_loop(summary: Summary) -> bool:
-    return summary.get("diverged") is not None
 
 
 def has_outage(summary: Summary) -> bool:
@@ -233,6 +229,8 @@ def _log_warnings(summary: Summary) -> Iterator[str]:
     used, named = summary.get("filter"), summary.get("filter_in_scenario")
     if used and named not in (None, used, FilterSettings().name):
         yield f"The estimator ran {used}, but the sensor's scenario names {named}. Give both the same scenario."
+    if differing := summary.get("control_differs"):
+        yield f"The estimator and the sensor differ on {', '.join(differing)}. Give both the same scenario."
     for node, cause in summary.get("write_failures", {}).items():
         yield f"The {node} could not write its log ({cause}), so the figures cover only a part of the run."
     if unfinished := summary.get("unfinished"):

@@ -100,6 +100,7 @@ def _summarise_run(run: RunLog, total: Statistics, links: list[LinkLog]) -> dict
         "unfinished": sum(not log.closed_sessions[-1].totals.ended_with_bye for log in logs if log.closed_sessions),
         "filter": _filter_that_ran(run),
         "filter_in_scenario": run.scenario.filter.name if run.scenario else None,
+        "control_differs": _control_differences(run),
         "is_load_partial": are_counts_partial(links),
         "trimmed": not first.is_whole,
         "damaged_lines": run.damaged_lines,
@@ -116,6 +117,15 @@ def link_notes(scenario: Scenario, was_applied: bool = True) -> list[str]:
         with contextlib.suppress(InputError):
             notes += read_trace(path).notes
     return notes
+
+
+def _control_differences(run: RunLog) -> list[str]:
+    """The keys of the control law in which the two nodes' scenarios differed. The sensor's gives the cost."""
+    ran, named = run.estimator.get("control"), run.scenario and RunDescription(run.scenario).control
+    if not (ran and named):
+        return []
+    keys = [key for key in ("W", "U", "K") if ran[key] != getattr(named, key)]
+    return [f"control.{key}" for key in keys + ["law"] * (bool(ran["law"]) != bool(named.law))]  # Its path may differ.
 
 
 def _filter_that_ran(run: RunLog) -> str | None:

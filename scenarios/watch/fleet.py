@@ -93,6 +93,10 @@ class PublishedEstimate(PublishedStatus, frozen=True, kw_only=True):
     longitude: Annotated[float, Meta(ge=-360, le=360)] | None = None
     step_seconds: Size = 0.0
     position: Numbers | None = None  # only for a user's own model
+    period: Size | None = None  # This and the next three are only for such a model too.
+    sd: Numbers | None = None
+    state_names: Annotated[tuple[Name, ...], Meta(max_length=256)] = ()
+    command: Numbers | None = None
     accuracy: Size | None = None
     speed: Size | None = None
     heading: Number | None = None
@@ -103,11 +107,17 @@ class PublishedEstimate(PublishedStatus, frozen=True, kw_only=True):
     def is_on_earth(self) -> bool:
         return self.latitude is not None and self.longitude is not None
 
+    @property
+    def model_time(self) -> float:
+        """The seconds since the start. An older estimator gives only the length of a step on its clock."""
+        return self.step * (self.period or self.step_seconds or 1.0)
+
 
 class TrailPoint(NamedTuple):
     x: float
     y: float
     is_send: bool
+    estimate: PublishedEstimate | None = None  # kept only for a model that may be a plant
 
 
 @dataclass(slots=True, eq=False)
@@ -122,6 +132,11 @@ class TrackedVehicle:
     current: VehicleTotals = NO_TOTALS  # since the estimator last opened its session
     totals: VehicleTotals = NO_TOTALS
     earlier: VehicleTotals = NO_TOTALS
+
+    @property
+    def is_plant(self) -> bool:
+        """True if it has no place on a map: its model is a user's own, and it has no stations that stand anywhere."""
+        return bool(self.trail[-1].estimate) and not any(any(station.at) for station in self.stations)
 
     def update_status(self, status: PublishedStatus) -> None:
         before, self.status = self.status, status
@@ -148,7 +163,7 @@ class TrackedVehicle:
         if estimate.is_on_earth and self.trail:  # A trail goes the short way over the 180th meridian.
             x += _EQUATOR * round((self.trail[-1].x - x) / _EQUATOR)
         self.radius = None if estimate.accuracy is None else estimate.accuracy * units_per_metre
-        point = TrailPoint(x, y, is_send=estimate.evidence == "measurement")
+        point = TrailPoint(x, y, estimate.evidence == "measurement", estimate if estimate.position else None)
         self.trail.append(point)
         if point.is_send:
             self.sent_at = now
@@ -168,9 +183,7 @@ def _project(estimate: PublishedEstimate) -> tuple[float, float, float]:
     """The estimate's x and y on the map, and the map's units per metre there. Degrees become Web Mercator."""
     if estimate.latitude is None or estimate.longitude is None:
         place = estimate.position or estimate.x
-        if len(place) == 1:  # A single output is drawn against the step.
-            return estimate.step, place[0], 1.0
-        return place[0], place[1], 1.0
+        return place[0], place[1] if len(place) > 1 else 0.0, 1.0
     latitude = math.radians(max(-_EDGE_OF_MAP, min(estimate.latitude, _EDGE_OF_MAP)))
     north = math.asinh(math.tan(latitude))
     return _EARTH_RADIUS * math.radians(estimate.longitude), _EARTH_RADIUS * north, 1 / math.cos(latitude)

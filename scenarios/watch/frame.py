@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from common.words import NEGLIGIBLE_SHARE, counted, number
 from scenarios.results.pages.colours import BLUE, ORANGE
 from scenarios.watch.fleet import MAX_VEHICLES, FleetState, TrackedVehicle
+from scenarios.watch.plants import plant_view
 
 MAX_LISTED = 8  # rows in the table of vehicles
 MAX_NAMED = 12  # With more vehicles, the map shows the name of the chosen one only.
@@ -26,7 +27,7 @@ _EVIDENCE_WORDS = {"measurement": "sent", "silence": "silent", "blank": "no news
 _COUNT_NOTES = {
     "unreadable": "Messages that were not estimates, and were left out: {:,}.",
     "missed": "Steps that did not reach this page, as it fell behind or the estimator was away: {:,}.",
-    "forgotten": f"Vehicles forgotten, with their bytes, to stay within {MAX_VEHICLES:,}: {{:,}}.",
+    "forgotten": f"Sensors forgotten, with their bytes, to stay within {MAX_VEHICLES:,}: {{:,}}.",
 }
 
 Columns = dict[str, list[Any]]
@@ -48,14 +49,16 @@ def build_frame(fleet: FleetState, request: FrameRequest, now: float, results: P
     if results:
         summary = json.loads((results / "summary.json").read_bytes())
         figures = {name: summary[name] for name in figures}
-        source = f"These totals are from the report, {results / 'report.html'}. Each vehicle's are the estimator's."
+        source = f"These totals are from the report, {results / 'report.html'}. Each sensor's are the estimator's."
     elif fleet.is_over:
         source += " For the report, run etvbf report on the nodes' logs."
     chosen = fleet.vehicles.get(request.chosen)
     found = [name for name in fleet.vehicles if request.search.casefold() in name.casefold()]
-    listed = heapq.nsmallest(MAX_LISTED, found, key=lambda name: (len(name), name))
+    listed = heapq.nsmallest(MAX_LISTED, found, key=_name_order)
+    plants, on_maps = [v for v in vehicles if v.is_plant], [v for v in vehicles if not v.is_plant]
+    plant = chosen if chosen in plants else min(plants, key=lambda v: _name_order(v.latest.sensor), default=None)
     maps = {
-        name: _layers([v for v in vehicles if v.latest.is_on_earth == is_on_earth], fleet.trail_length, request, now)
+        name: _layers([v for v in on_maps if v.latest.is_on_earth == is_on_earth], fleet.trail_length, request, now)
         for name, is_on_earth in (("plane", False), ("earth", True))
     }
     return {
@@ -67,13 +70,17 @@ def build_frame(fleet: FleetState, request: FrameRequest, now: float, results: P
         "source": source if figures["baseline_wire_bytes"] else "",
         "notes": _notes(fleet),
         "maps": maps,
-        "has_own_model": any(vehicle.latest.position for vehicle in vehicles),
+        "plant": plant_view(plant, fleet.trail_length) if plant else {"caption": "", "charts": []},
         "bytes": _traffic_columns(fleet, figures),
         "listed": [_row(fleet.vehicles[name], now) for name in listed],
         "unlisted": f"And {len(found) - MAX_LISTED:,} more. Type part of a name." if len(found) > MAX_LISTED else "",
         "chosen": request.chosen,
         "detail": _detail(chosen, now) if chosen else {},
     }
+
+
+def _name_order(name: str) -> tuple[int, str]:
+    return len(name), name
 
 
 def _layers(vehicles: list[TrackedVehicle], trail_length: int, request: FrameRequest, now: float) -> dict[str, Columns]:
@@ -119,7 +126,9 @@ def _positions(vehicles: list[TrackedVehicle]) -> Columns:
 def _answer(vehicles: list[TrackedVehicle], figures: Figures, now: float, is_over: bool) -> str:
     states = Counter(vehicle.state(now) for vehicle in vehicles)
     live, lost = states["live"], states["lost"]
-    words = f"{counted(live, 'vehicle is', 'vehicles are')} live" if vehicles else "No vehicle has reported yet"
+    nouns = {"plant" if vehicle.is_plant else "vehicle" for vehicle in vehicles}
+    noun = nouns.pop() if len(nouns) == 1 else "sensor"
+    words = f"{counted(live, f'{noun} is', f'{noun}s are')} live" if vehicles else "No sensor has reported yet"
     words += f", and {counted(lost, 'is', 'are')} lost" if lost else ""
     if quiet := len(vehicles) - live - lost:
         words += f", and {counted(quiet, 'has', 'have')} ended or gone quiet"
@@ -191,10 +200,12 @@ def _accuracy(vehicle: TrackedVehicle) -> str:
 def _detail(vehicle: TrackedVehicle, now: float) -> dict[str, str]:
     latest = vehicle.latest
     place = ", ".join(map(number, latest.position or latest.x[:2])) + ("" if latest.position else " m")
+    if latest.is_on_earth:
+        place = f"{latest.latitude:.5f}°, {latest.longitude:.5f}°"
     detail = {
         "Step": f"{latest.step:,}: {_state(vehicle, now)}",
         "Last send": f"{now - vehicle.sent_at:,.0f} s ago" if math.isfinite(vehicle.sent_at) else "none seen",
-        "Position": f"{latest.latitude:.5f}°, {latest.longitude:.5f}°" if latest.is_on_earth else place,
+        "Output" if vehicle.is_plant else "Position": place,
         "Accuracy (95%)": _accuracy(vehicle),
         "Speed": "" if latest.speed is None else f"{latest.speed:,.1f} m/s",
         "Heading": "" if latest.heading is None else f"{latest.heading:.0f}° from north",

@@ -45,6 +45,17 @@ function drawText(frame) {
   setText(byId("chosen"), frame.chosen);
 }
 
+function drawPlant({caption, charts}) {
+  byId("plant").hidden = !charts.length;
+  setText(byId("caption"), caption);
+  [...byId("states").children].forEach((slot, i) => {
+    slot.hidden = i >= charts.length;
+    if (slot.hidden) return;
+    setText(slot.querySelector("h3"), charts[i].title);
+    for (const part of ["curve", "sends"]) model(`${slot.id} ${part}`).data = charts[i][part];
+  });
+}
+
 function drawPlots(frame) {
   for (const [map, layers] of Object.entries(frame.maps)) {
     for (const [layer, columns] of Object.entries(layers)) {
@@ -53,9 +64,10 @@ function drawPlots(frame) {
     }
   }
   byId("earth").hidden = !frame.maps.earth.vehicles.x.length;
-  byId("plane").hidden = !frame.maps.plane.vehicles.x.length && !byId("earth").hidden;
-  model("plane").below[0].axis_label = frame.has_own_model ? "First output, or the step if there is only one" : "East (m)";
-  model("plane").left[0].axis_label = frame.has_own_model ? "Next output" : "North (m)";
+  byId("plane").hidden = !frame.maps.plane.vehicles.x.length;
+  byId("map-help").hidden = byId("earth").hidden && byId("plane").hidden;
+  byId("table").classList.toggle("no-accuracy", byId("map-help").hidden);
+  drawPlant(frame.plant);
   byId("traffic").hidden = !frame.bytes.seconds.length;
   model("bytes").data = frame.bytes;
 }

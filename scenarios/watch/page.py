@@ -12,6 +12,7 @@ from scenarios.results.pages.colours import BLUE, GREY, RED
 from scenarios.results.pages.page import render_template
 from scenarios.watch.fleet import FleetState
 from scenarios.watch.frame import FrameRequest, build_frame
+from scenarios.watch.plants import MAX_INPUT_CHARTS, MAX_STATE_CHARTS, NO_CURVE
 
 
 class TileServer(NamedTuple):
@@ -42,10 +43,20 @@ def live_page(tiles: TileServer | None) -> str:
         layers = empty["maps"][chart.name]
         _draw_fleet(chart, {name: ColumnDataSource(data, name=f"{chart.name} {name}") for name, data in layers.items()})
     traffic = _traffic(ColumnDataSource(empty["bytes"], name="bytes"))
-    charts: Sequence[Any] = (plane, earth, traffic)
-    return render_template(
-        "watch/page.html", charts, title="etvbf live", tiles=tiles, ids={c.name: c.id for c in charts}
-    )
+    slots = [f"plant-{index}" for index in range(MAX_STATE_CHARTS + MAX_INPUT_CHARTS)]
+    charts: Sequence[Any] = (plane, earth, traffic, *map(_plant_chart, slots))
+    ids = {chart.name: chart.id for chart in charts}
+    return render_template("watch/page.html", charts, title="etvbf live", tiles=tiles, ids=ids, slots=slots)
+
+
+def _plant_chart(name: str) -> Any:
+    chart: Any = xy_chart("", "", 170, name=name, toolbar_location=None, min_border_left=55)
+    curve, sends = (ColumnDataSource(dict(NO_CURVE), name=f"{name} {part}") for part in ("curve", "sends"))
+    chart.varea("time", "low", "high", source=curve, color=BLUE, alpha=0.18)
+    chart.line("time", "value", source=curve, color=BLUE, width=1.5)
+    chart.scatter("time", "value", source=sends, size=4, color=RED, line_color=None)
+    chart.x_range.range_padding, chart.toolbar.active_drag = 0.01, None
+    return chart
 
 
 def _draw_fleet(chart: Any, sources: dict[str, ColumnDataSource]) -> None:

@@ -63,6 +63,8 @@ def _histograms(summaries: Sequence[dict[str, Any]], own_model: bool) -> Iterato
 
 
 def _how_it_ended(log: SessionLog) -> str:
+    if log.sensor_totals and log.sensor_totals.get("diverged"):
+        return "diverged"
     endings = {own.closed_sessions[-1].totals.how for own in log.stations or [log] if own.closed_sessions}
     return ", ".join(sorted(endings)) or "–"
 
@@ -70,6 +72,7 @@ def _how_it_ended(log: SessionLog) -> str:
 def fleet_table(logs: Sequence[SessionLog], summaries: Sequence[dict[str, Any]], own_model: bool) -> PageSection:
     has_output = any(log.subject.output != "none" for log in logs)
     names = [name if has_output else name.removeprefix("position_") for name in TABLE_METRICS]
+    names += ["control_cost", "inputs_missed"] if any(log.inputs for log in logs) else []
     quantities = {name: labels.metric_quantity(name, own_model) for name in names}
     rows = [
         [

@@ -10,7 +10,7 @@ from common.settings.files import to_toml
 from common.settings.keys import Scenario
 from common.settings.link import impairments
 from common.wire.traffic import Traffic
-from common.words import listed, number
+from common.words import baseline_in_words, is_loop, listed, number
 from etvbf.checking import suggestion
 from etvbf.errors import InputError
 from scenarios.results.noise_context import noise_context
@@ -26,7 +26,7 @@ from sensor_node.session import sensor_name
 MAX_SESSIONS_PLOTTED = 4  # A sensor has a new session after each restart.
 BYTES_EXPLAINED = (
     "The payload is the messages themselves. Framing is what ZeroMQ or the datagram adds to each, and the wire adds "
-    "packet headers and acknowledgements. The baseline is what sending every sample with no feedback would cost."
+    "packet headers and acknowledgements. The baseline is what {} would cost."
 )
 COUNTED_BY = {
     "kernel": " The operating system counted the bytes, and the baseline is calculated.",
@@ -162,7 +162,11 @@ def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | ColouredTe
     if (saved := summary["saving"]) is not None and abs(saved) >= 0.005:
         verdict = ColouredText(f"{saved:.0%} less", "good") if saved > 0 else ColouredText(f"{-saved:.0%} more", "bad")
         yield "Bytes, against sending all" + (", outside the outage" if has_outage(summary) else ""), verdict
-    for name in ("wire_bytes", "position_rmse", "median_accuracy", "coverage"):
+    errors = ("position_rmse", "median_accuracy", "coverage")
+    for name in (
+        "wire_bytes",
+        *(("control_cost", "ideal_control_cost", "inputs_missed") if is_loop(summary) else errors),
+    ):
         if summary.get(name) is not None:
             quantity = labels.metric_quantity(name, summary["own_model"])
             yield quantity.words.capitalize(), quantity.format_value(summary[name])
@@ -196,7 +200,8 @@ def _detail_sections(summary: dict[str, Any]) -> list[PageSection]:
             f"{whose}, {direction}": listed(link[direction]) for direction in ("uplink", "downlink") if link[direction]
         }
     values = PageTable(["Figure", "Value"], list(figures.items()), text_columns=(0, 1))
-    known = [name for name in ("position_rmse", "rmse", "nees", "age") if summary.get(name) is not None]
+    explained_metrics = ("control_cost", "ideal_control_cost", "position_rmse", "rmse", "nees", "age")
+    known = [name for name in explained_metrics if summary.get(name) is not None]
     known += ["channel_load"] if summary.get("channel_load") else []
     terms = [labels.metric_quantity(name, summary["own_model"]) for name in known]
     meanings = PageTable(["Figure", "Meaning"], [[term.title, term.meaning] for term in terms], text_columns=(0, 1))
@@ -210,9 +215,10 @@ def _detail_sections(summary: dict[str, Any]) -> list[PageSection]:
     bytes_table = PageTable(
         ["Direction", "Messages", "Payload (bytes)", "With framing (bytes)", "On the wire (bytes)"], rows
     )
+    explained = BYTES_EXPLAINED.format(baseline_in_words(is_loop(summary)))
     return [
         PageSection("In numbers", tables=[values, meanings] if terms else [values]),
-        PageSection("Bytes", [BYTES_EXPLAINED + COUNTED_BY[summary.get("counted_by", "model")]], [bytes_table]),
+        PageSection("Bytes", [explained + COUNTED_BY[summary.get("counted_by", "model")]], [bytes_table]),
     ]
 
 

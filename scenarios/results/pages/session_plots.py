@@ -8,7 +8,7 @@ import numpy as np
 from bokeh.models import FixedTicker, PlainText
 
 from common.logs.reading import SessionLog
-from common.words import NEGLIGIBLE_SHARE, number
+from common.words import NEGLIGIBLE_SHARE, baseline_in_words, number
 from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import BLANK, MEASUREMENT, SILENCE
 from scenarios.results.delivery import rejected_steps
@@ -16,7 +16,7 @@ from scenarios.results.estimation_error import scored_outputs
 from scenarios.results.pages.charts import path_chart
 from scenarios.results.pages.colours import BLUE, GREEN, GREY, ORANGE, PINK, RED
 from scenarios.results.pages.page import Chart
-from scenarios.results.pages.state_plots import state_charts
+from scenarios.results.pages.state_plots import input_charts, state_charts
 from scenarios.results.pages.time_axis import MAX_PLOT_POINTS, TimeAxis, break_at_gaps, downsample, downsample_peaks
 from scenarios.results.traffic import wire_bytes_by_step
 from scenarios.traces.replay import ReplayedTrace, replayed_probes, trace_start
@@ -42,8 +42,9 @@ class SessionPlots:
         if len(log.samples.step) or len(estimates.step):
             if self._subject.has_path:
                 yield self._path()
-            if self._subject.state_names or not self._subject.is_on_map:
+            if self._subject.state_names or not self._subject.is_on_map or log.inputs:
                 yield from state_charts(log, self.axis)
+            yield from input_charts(log, self.axis)
             if len(estimates.step) and self._subject.output != "none":
                 yield self._error()
             yield from map(self._measured_link, self._traces)
@@ -137,6 +138,9 @@ class SessionPlots:
             events["lost or late"] = np.setdiff1d(sent, [*estimates.step[estimates.evidence == MEASUREMENT], *rejected])
         rare = {"never sent": samples.step[samples.decided("unsent")], "rejected": rejected}
         events |= {name: steps for name, steps in rare.items() if len(steps)}
+        if (inputs := self._log.inputs) and len(samples.step):
+            del events["no fix"]  # A simulated plant has a sample at every step.
+            events["input missed"] = samples.step[inputs.is_fallback]
         caption = "A forced send is one that the trigger did not ask for, as after a long silence or late feedback."
         return Chart(
             self._event_chart(events, (RED, ORANGE, BLUE, GREY, GREEN, PINK)), "What happened at each step", caption
@@ -169,7 +173,9 @@ class SessionPlots:
         caption = "These bytes include packet headers, and messages that were lost."
         if any(closed.totals.served for closed in parts):
             plot.line(time, baseline, color="black", line_dash="dashed", legend_label="baseline")
-            caption += " The baseline is what sending every sample with no feedback would cost, outside any outage."
+            caption += (
+                f" The baseline is what {baseline_in_words(bool(self._log.inputs))} would cost, outside any outage."
+            )
             if abs(compared[-1] / (up[-1] + down[-1]) - 1) > NEGLIGIBLE_SHARE:
                 plot.line(time, compared, color=GREEN, width=2, legend_label="compared with the baseline")
         return Chart(plot, "Bytes on the wire", caption)

@@ -6,7 +6,7 @@ from typing import Any
 
 from common.settings.checks import effective_keys
 from common.settings.description import RunDescription
-from common.settings.keys import Scenario
+from common.settings.keys import ControlSettings, Scenario
 from common.settings.link import Impairment, impairments, is_perfect, is_shared
 from scenarios.results.pages.labels import key_quantity, value_in_words
 
@@ -27,13 +27,21 @@ def merge_setups(setups: Sequence[dict[str, str]]) -> dict[str, str]:
 def _describe_scenario(scenario: Scenario) -> dict[str, str]:
     run = RunDescription(scenario)
     feedback = {sensor.scheme.replace("-", " ") if sensor.has_feedback else "none" for sensor in run.sensors.values()}
+    if run.control:
+        feedback = {scenario.feedback.mode.replace("-", " ")}
     return {
         "Run on": _source(run) + (f", {scenario.sensors:,} of them" if scenario.sensors > 1 else ""),
         "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
         "Trigger": _trigger(run),
         "Feedback": feedback.pop() if len(feedback) == 1 else "each station's own",
+        **({"Control": _control(run.control)} if run.control else {}),
         "Link": f"{scenario.link.transport.upper()}, {impairments_in_words(scenario)}",
     }
+
+
+def _control(control: ControlSettings) -> str:
+    law = "your own law" if control.law else "your own gain" if control.K else "LQR gain"
+    return f"{law}, fallback {control.fallback}" + (f", horizon {control.horizon}" if control.horizon > 1 else "")
 
 
 def _source(run: RunDescription) -> str:

@@ -1,4 +1,4 @@
-"""The charts of a plant: each state against time, and beside it that state's error."""
+"""The charts of a plant: each state against time, beside it that state's error, and then any inputs."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -58,6 +58,25 @@ def state_charts(log: SessionLog, axis: TimeAxis) -> Iterator[Chart]:
             yield Chart(
                 plot, f"Error of {name}", f"The band should hold 95% of the errors, and here it holds {held:.0%}."
             )
+
+
+def input_charts(log: SessionLog, axis: TimeAxis) -> Iterator[Chart]:
+    if log.inputs is None:
+        return
+    (applied, is_fallback, commanded), steps = log.inputs, log.samples.step
+    for index in range(log.session.input_count):
+        u = applied[:, index]
+        plot = _chart(axis, f"u{index}", f"input {index}", np.append(u, commanded[:, index]), spread=np.empty(0))
+        if len(commanded):
+            style = {"color": GREY, "width": 3, "alpha": 0.45}
+            _draw_line(plot, axis, log.estimates.step, commanded[:, index], legend_label="commanded", **style)
+        if len(u):
+            _draw_line(plot, axis, steps, u, color=BLUE, legend_label="applied")
+        if is_fallback.any():
+            times, values = axis.times(steps[is_fallback]), downsample(u[is_fallback])
+            plot.scatter(times, values, marker="x", color=RED, size=5, legend_label="fallback")
+        caption = "The input that acted up to each step. The actuator falls back when it has none for the step."
+        yield Chart(plot, f"Input u{index}", caption)
 
 
 def _chart(axis: TimeAxis, label: str, name: str, values: Vector, spread: Vector) -> Any:
