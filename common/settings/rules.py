@@ -160,9 +160,10 @@ LIVE = Support("a live run", (*_ANY_SOURCE, CONTROL, VARYING, STREAM, STATIONS),
 COMPARE = Support("`etvbf compare`", (*_ANY_SOURCE, KNOWN_NOISE))
 CAPACITY = Support("the capacity experiment", (*_ANY_SOURCE, KNOWN_NOISE))
 NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE))
+CONTROL_EXPERIMENT = Support("the control experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE, CONTROL))
 PAPER = Support("`etvbf paper`", (OWN_MATRICES, NOISE_CHANGES, KNOWN_NOISE))
 REPORTER = Support("a Reporter", (STREAM, CITY, AT_SENSOR, SHARED_CHANNEL), is_simulated=False)
-SUPPORTS = (SIMULATION, LIVE, COMPARE, CAPACITY, NOISE, PAPER, REPORTER)
+SUPPORTS = (SIMULATION, LIVE, COMPARE, CAPACITY, NOISE, CONTROL_EXPERIMENT, PAPER, REPORTER)
 
 _SENSOR_KEYS = "format seed steps sensors model.* vehicle.* track.* trigger.* feedback.* delivery.* stations.*"
 SENSOR = Support("the sensor", FEATURES, False, f"{_SENSOR_KEYS} control.* filter.* estimator.gather")

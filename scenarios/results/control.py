@@ -11,6 +11,9 @@ from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.models import build_model
 from estimator_node.controller import solve_lqr
+from etvbf.arrays import Matrix
+from etvbf.errors import InputError
+from etvbf.models.model import Model
 from scenarios.results.statistics import Statistics, sum_and_count
 
 
@@ -31,6 +34,15 @@ def control_statistics(log: SessionLog) -> Statistics:
     return stats
 
 
+def steady_prediction(model: Model) -> Matrix:
+    """The covariance of the steady Kalman filter's prediction, with every sample and the true noise."""
+    assert model.noise
+    try:
+        return np.asarray(solve_discrete_are(model.F.T, model.H.T, model.noise.Q, model.noise.R))
+    except ValueError as error:
+        raise InputError(f"model.Q, model.R: this plant has no steady Kalman filter: {error}") from None
+
+
 def ideal_cost(scenario: Scenario) -> float:
     """The steady LQG cost, tr(S Q) + tr(Γ P). It is NaN if the noise is not steady, or there is no LQG solution."""
     model = build_model(scenario.model)
@@ -42,8 +54,8 @@ def ideal_cost(scenario: Scenario) -> float:
     weights = weights_of(scenario.control, *B.shape)
     try:
         K, S = solve_lqr(F, B, weights)
-        predicted = solve_discrete_are(F.T, H.T, noise.Q, noise.R)
-    except ValueError:
+        predicted = steady_prediction(model)
+    except InputError:
         return math.nan
     P = predicted - predicted @ H.T @ np.linalg.solve(H @ predicted @ H.T + noise.R, H @ predicted)
     return float(np.trace(S @ noise.Q) + np.trace(K.T @ (B.T @ S @ B + weights.U) @ K @ P))

@@ -91,7 +91,7 @@ def sweep(vary: tuple[str, ...], match: tuple[str, ...], **options: Any) -> None
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["loss", "latency", "feedback", "noise", "capacity"]))
+@click.argument("name", type=click.Choice(["loss", "latency", "feedback", "noise", "capacity", "control"]))
 @commands.scenario_options
 @click.option(
     "--error",
@@ -99,24 +99,39 @@ def sweep(vary: tuple[str, ...], match: tuple[str, ...], **options: Any) -> None
     metavar="METRES",
     help="For capacity: the position error you can accept.  [default: 25]",
 )
-@study_options("100, or for capacity 4 to 16")
-def experiment(name: str, error: float | None, **options: Any) -> None:
-    """Run a built-in experiment on loss, latency, feedback, noise or capacity.
+@click.option(
+    "--cost",
+    type=commands.Range(0, min_open=True),
+    metavar="J",
+    help="For control: the control cost you can accept.  [default: 1.5 times that of sending every sample]",
+)
+@study_options("100; for capacity 4 to 16, and for control 20")
+def experiment(name: str, error: float | None, cost: float | None, **options: Any) -> None:
+    """Run a built-in experiment on loss, latency, feedback, noise, capacity or control.
 
     noise maps each filter's error over a grid of true process and measurement noises.
 
     capacity finds how many vehicles one channel carries with each way of sending. Its default scenario is lora, and
     --sensors sets the largest fleet that it tries (32).
+
+    control finds the bytes that a control loop needs with each way of sending, and the loss that each fallback
+    survives. Its default scenario is reactor.
     """
+    if click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT:
+        options["scenario"] = {"capacity": "lora", "control": "reactor"}.get(name, options["scenario"])
+    if cost is not None and name != "control":
+        raise click.UsageError("--cost is only for the control experiment")
     if name == "capacity":
         from scenarios.studies.capacity.study import LORA_DEFAULTS, measure_capacity
 
-        if click.get_current_context().get_parameter_source("scenario") is ParameterSource.DEFAULT:
-            options["scenario"] = "lora"
         request = _request(options, LORA_DEFAULTS if options["scenario"] == "lora" else ())
         return _print(measure_capacity(request, error), options)
     if error is not None:
         raise click.UsageError("--error is only for the capacity experiment")
+    if name == "control":
+        from scenarios.studies.control.study import measure_control
+
+        return _print(measure_control(_request(options), cost), options)
     from scenarios.studies.sweep import study as sweeps
     from scenarios.studies.sweep.grid import SweepGrid, parse_grid
 
