@@ -83,7 +83,7 @@ def write_result(request: StudyRequest, result: StudyResult) -> StudyResult:
         if result.draw_sections:
             from scenarios.results.pages.figures import print_style  # A simulation need not load Matplotlib.
 
-            with print_style():
+            with print_style(request.style):
                 sections = result.draw_sections(result.folder)
             heading = "Scenario at the first point" if isinstance(result.summary, list) else "Scenario"
             listing = PageSection(heading, listing=to_toml(result.scenario))

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from common.words import number
 from etvbf.arrays import Matrix
-from scenarios.results.pages.figures import set_log_ticks, spans_decades
+from scenarios.results.pages.figures import COLUMN_INCHES, is_for_paper, set_log_ticks, spans_decades
 
 MOST_LABELLED_CELLS = 10  # on each axis. More cells leave no room for their values or for every tick.
+MOST_LABELLED_CELLS_IN_COLUMN = 6
 SEQUENTIAL = "YlOrBr"  # Its lightness falls steadily, so it also reads in grey.
 
 
@@ -38,17 +39,19 @@ def heat_maps(
         scale = (LogNorm if spans_decades(values) and np.nanmin(values) > 0 else Normalize)(
             np.nanmin(values), np.nanmax(values)
         )
-    columns = min(len(panels), 2)
+    columns = 1 if is_for_paper() else min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(1.0 + 4.6 * columns, 0.4 + 3.5 * rows), layout="constrained")
+    size = (COLUMN_INCHES, 0.2 + 2.4 * rows) if is_for_paper() else (1.0 + 4.6 * columns, 0.4 + 3.5 * rows)
+    most_labelled = MOST_LABELLED_CELLS_IN_COLUMN if is_for_paper() else MOST_LABELLED_CELLS
+    figure = Figure(figsize=size, layout="constrained")
     for index, (name, cells) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, index + 1, title=name, xlabel=x.title, ylabel=y.title)
         image = axes.imshow(cells, origin="lower", aspect="auto", cmap=colours, norm=scale, interpolation="nearest")
         axes.grid(visible=False)
         for axis, grid in ((axes.xaxis, x), (axes.yaxis, y)):
-            ticks = range(0, len(grid.values), math.ceil(len(grid.values) / MOST_LABELLED_CELLS))
-            axis.set_ticks(ticks, [number(grid.values[tick]) for tick in ticks], fontsize=9)
-        if max(cells.shape) <= MOST_LABELLED_CELLS:
+            ticks = range(0, len(grid.values), math.ceil(len(grid.values) / most_labelled))
+            axis.set_ticks(ticks, [number(grid.values[tick]) for tick in ticks], fontsize=8 if is_for_paper() else 9)
+        if max(cells.shape) <= most_labelled:
             _label_cells(axes, cells, np.asarray(image.to_rgba(cells)))
     is_clipped = scale.vmax is not None and np.nanmax(values) > scale.vmax
     bar = figure.colorbar(

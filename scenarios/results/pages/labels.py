@@ -3,11 +3,13 @@
 import re
 from typing import Any
 
+from etvbf.plugins import short_name, source_of
 from scenarios.results.metrics import METRICS, Quantity
+from scenarios.results.points import METHOD
 from scenarios.results.tables import value_as_text
 
 _KEYS = {
-    "method": Quantity("method"),
+    METHOD: Quantity("method"),
     "match.send_rate": Quantity("target share of samples sent", "%"),
     "match.wire_bytes": Quantity("target traffic", "kB"),
     "seed": Quantity("random seed"),
@@ -138,6 +140,8 @@ def value_in_words(key: str, value: Any) -> str:
     if type(value) not in (int, float):
         _, plain_key = _split_station_key(key)
         text = value_as_text(value)
+        if key != METHOD and source_of(text):
+            return short_name(text)
         return _CHOICES.get(plain_key, {}).get(text, text)
     quantity = key_quantity(key)
     return quantity.with_unit(format(quantity.in_display_units(value), "," if type(value) is int else ",.6g"))
@@ -145,6 +149,8 @@ def value_in_words(key: str, value: Any) -> str:
 
 def setting_in_words(key: str, value: Any) -> str:
     """The key and its value, such as "one-way delay 0.5 s" or "late packets dropped"."""
+    if key == METHOD:
+        return str(value)
     station, plain_key = _split_station_key(key)
     if station is not None and plain_key == "enabled":
         return f"station {station} {value_in_words(key, value)}"

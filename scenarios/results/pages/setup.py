@@ -8,6 +8,7 @@ from common.settings.checks import effective_keys
 from common.settings.description import RunDescription
 from common.settings.keys import ControlSettings, Scenario
 from common.settings.link import Impairment, impairments, is_perfect, is_shared
+from etvbf.plugins import short_name
 from scenarios.results.pages.labels import key_quantity, value_in_words
 
 MOST_TIMES_SHOWN = 3
@@ -31,7 +32,7 @@ def _describe_scenario(scenario: Scenario) -> dict[str, str]:
         feedback = {scenario.feedback.mode.replace("-", " ")}
     return {
         "Run on": _source(run) + (f", {scenario.sensors:,} of them" if scenario.sensors > 1 else ""),
-        "Filter": scenario.filter.name + (", on the sensor" if scenario.filter.at == "sensor" else ""),
+        "Filter": short_name(scenario.filter.name) + (", on the sensor" if scenario.filter.at == "sensor" else ""),
         "Trigger": _trigger(run),
         "Feedback": feedback.pop() if len(feedback) == 1 else "each station's own",
         **({"Control": _control(run.control)} if run.control else {}),
@@ -60,7 +61,7 @@ def _trigger(run: RunDescription) -> str:
     has_other_reference = run.scheme == "known-reference"
     reference = f", with {value_in_words('trigger.reference', trigger.reference)}" if has_other_reference else ""
     if trigger.rate:
-        return f"{trigger.kind}{reference}, aiming to send {trigger.rate:.0%}"
+        return f"{short_name(trigger.kind)}{reference}, aiming to send {trigger.rate:.0%}"
     details = {
         "stochastic": f"stochastic, y = {value_in_words('trigger.y', trigger.y)}",
         "threshold": f"threshold, radius {trigger.radius:g}",
@@ -68,7 +69,7 @@ def _trigger(run: RunDescription) -> str:
         "tracker": "tracker: by distance, turn and time",
         "always": "none: every sample is sent",
     }
-    return details.get(trigger.kind, trigger.kind) + reference
+    return details.get(trigger.kind, short_name(trigger.kind)) + reference
 
 
 def impairments_in_words(scenario: Scenario) -> str:

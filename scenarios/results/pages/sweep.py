@@ -1,112 +1,77 @@
-"""The page of a sweep: what the varied keys did to the error and the traffic, with a plot of each figure."""
+"""The page of a sweep: which figures lead it, and its tables."""
 
-import itertools
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from common.words import number
 from scenarios.results.pages import labels
-from scenarios.results.pages.figures import (
-    add_legend_below,
-    new_figure,
-    plain_number,
-    plot_curve,
-    set_log_scale,
-    spans_decades,
-)
-from scenarios.results.pages.heat_maps import GridAxis, heat_maps
-from scenarios.results.pages.page import EmbeddedImage, PageSection, PageTable, save_figure
-from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCurves, SweepTopic
+from scenarios.results.pages.page import EmbeddedImage, PageSection, PageTable
+from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
+from scenarios.results.pages.sweep_plots import difference_plot, heat_map, metric_plot, step_plot
+from scenarios.results.pages.sweep_tables import interval_table, key_titles
+from scenarios.results.points import METHOD
 
-METHOD = (
-    "A trial is one simulated run. Every point gets the same random numbers, so the differences between points are "
-    "more exact than the bands suggest. A band is a 95% confidence interval. Each plot is also in figures/, for print. "
-    "A row's bytes saved are counted from the baseline beside them: sending every sample, with that row's settings."
+NEARLY_EQUAL = 0.05  # Two curves that differ by a smaller share at half of their points are hard to tell apart.
+INTERVALS = (
+    "A trial is one simulated run. A band or a bracket is a 95% confidence interval. Every point gets the same random "
+    "numbers, so differences between points are more exact than their own intervals suggest. Each plot is also in "
+    "figures/, and this table in table.tex, for print."
 )
+DIFFERENCES = (
+    "A difference is from the first method, over the same trials. Each interval stands alone, so where two methods are "
+    "equal, about one point in twenty will show a difference by chance."
+)
+TUNING = "Each trigger was tuned to its target on other random numbers. sweep.csv has the settings that were found."
+SAVINGS = "A row's bytes saved are counted from the baseline beside them: sending every sample, with that row's settings."
 
 
 def sweep_sections(curves: SweepCurves, topic: SweepTopic, folder: Path) -> list[PageSection]:
     """It also writes the figures for print into `folder`."""
-    plots = {metric: _plot(curves, metric, folder) for metric in curves.metrics}
-    metrics = curves.leading_metrics(topic)
-    if curves.is_best_as_map:
-        leading, more = [_heat_map(curves, metric, folder) for metric in metrics], list(plots.values())
-    else:
-        leading = [plots.pop(metric) for metric in metrics]
-        more = [*([_heat_map(curves, metrics[0], folder)] if curves.map_keys else []), *plots.values()]
+    leading, more = _images(curves, topic, folder) if curves.curves else ([], [])
+    method = [INTERVALS, *[DIFFERENCES] * bool(curves.method_key), *[TUNING] * curves.is_tuned]
     return [
         PageSection("", [topic.note] if topic.note else [], images=leading, more_images=more),
-        PageSection("Numbers", [METHOD], [_table(curves)]),
+        PageSection("Numbers", method, [interval_table(curves)]),
+        PageSection("Other figures", [SAVINGS], [_table(curves)]),
     ]
 
 
-def _plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
-    shown = dict(itertools.islice(curves.by_name.items(), MAX_CURVES))
-    quantity = curves.quantity(metric)
-    x_title = labels.key_quantity(curves.x_key).title
-    figure, axes = new_figure("", x_title, quantity.title, height=3.5 + 0.2 * len(shown))
-    for index, (label, curve) in enumerate(shown.items()):
-        intervals = quantity.in_display_units(np.array([result.interval(metric) for result in curve]))
-        plot_curve(axes, [curves.x(result) for result in curve], intervals, index, label)
-    values = [quantity.in_display_units(result.value(metric)) for curve in shown.values() for result in curve]
-    caption = quantity.meaning
-    if metric == "nees" and (honest := curves.honest_nees):
-        axes.axhline(honest, color="black", linewidth=1)
-        values.append(honest)
-        caption += f" The black line is at that honest value, {number(honest)}."
-    _scale_y(axes, values)
-    if curves.is_numeric:
-        _scale_x(axes, sorted({float(curves.x(result)) for result in curves.results}))
-    if len(shown) > 1:
-        add_legend_below(figure, 1 if max(map(len, shown)) > 32 else 2)
-    return save_figure(figure, caption, folder, metric)
+def _images(curves: SweepCurves, topic: SweepTopic, folder: Path) -> tuple[list[EmbeddedImage], list[EmbeddedImage]]:
+    """The figures that open the page, and those that the reader may open."""
+    metrics, (first, *_) = curves.leading_metrics(topic), curves.metrics
+    leading, more = [], []
+    plotted = [name for name in curves.metrics if name != curves.x_metric]
+    if curves.trigger_key and not topic.leading_metrics and first != "wire_bytes":
+        along_trigger = SweepCurves(curves.results, curves.trigger_key)
+        leading += [metric_plot(along_trigger, first, folder, against) for against in ("send_rate", "wire_bytes")]
+        metrics = metrics if curves.is_best_as_map or curves.x_key != curves.trigger_key else []
+    plots = {metric: metric_plot(curves, metric, folder) for metric in plotted}
+    if curves.is_best_as_map:
+        leading += [heat_map(curves, metric, folder) for metric in metrics]
+    else:
+        leading += [plots.pop(metric) for metric in metrics if metric in plots]
+        more += [heat_map(curves, first, folder)] if curves.map_keys else []
+    if any(point is not other for point, other in curves.baselines.items()):
+        is_needed = _nearly_coincide(curves, first) and (curves.method_key == METHOD or not topic.leading_metrics)
+        (leading if is_needed else more).append(difference_plot(curves, first, folder))
+    by_step = curves.results[0].summary.get("by_step", {})
+    for index, metric in enumerate(name for name in curves.metrics if name in by_step):
+        (more if index else leading).append(step_plot(curves, metric, folder))
+    return leading, [*more, *plots.values()]
 
 
-def _scale_y(axes: Axes, values: Sequence[float]) -> None:
-    """With few trials a band can be so wide that it would flatten the curves, so the axis cuts it off."""
-    known = [value for value in values if np.isfinite(value)]
-    lowest, highest = min(known, default=0.0), max(known, default=0.0)
-    if lowest > 0 and spans_decades(known):
-        axes.set_ylim(lowest / 2, 2 * highest)
-        set_log_scale(axes, "y")
-    elif axes.get_ylim()[1] > 2 * highest > 0:
-        axes.set_ylim(0, 2 * highest)
-
-
-def _scale_x(axes: Axes, values: Sequence[float]) -> None:
-    if not spans_decades(values):
-        return
-    if values[0] > 0:
-        set_log_scale(axes, "x")
-    elif np.median(values) < values[-1] / 4:  # The values crowd towards zero, which a logarithm cannot show.
-        axes.set_xscale("symlog", linthresh=values[1], linscale=0.5)
-        axes.set_xlim(left=-0.2 * values[1])
-        axes.xaxis.set_major_formatter(plain_number)
-
-
-def _heat_map(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
-    assert curves.map_keys is not None
-    quantity, panels = curves.quantity(metric), curves.panels(metric)
-    x, y = (_grid_axis(curves, key) for key in curves.map_keys)
-    figure = heat_maps(dict(itertools.islice(panels.items(), MAX_PANELS)), x, y, quantity.title)
-    caption = quantity.meaning
-    if metric == "nees" and (honest := curves.honest_nees):
-        figure.axes[-1].axhline(honest, color="black", linewidth=2)  # The last axes are the colour bar's.
-        caption += f" Here that honest value is {number(honest)}."
-    if len(panels) > MAX_PANELS:
-        caption += f" These are the first {MAX_PANELS} of {len(panels):,} maps; the table has all the points."
-    return save_figure(figure, caption, folder, f"{metric}_map")
-
-
-def _grid_axis(curves: SweepCurves, key: str) -> GridAxis:
-    quantity = labels.key_quantity(key)
-    return GridAxis(quantity.title, [quantity.in_display_units(value) for value in curves.values_of(key)])
+def _nearly_coincide(curves: SweepCurves, metric: str) -> bool:
+    """True if any method's curve lies on the first method's."""
+    is_near: dict[str, list[bool]] = {}
+    for point, first in curves.baselines.items():
+        if point is not first:
+            gap = abs(point.value(metric) - first.value(metric))
+            method = repr(point.coordinates[curves.method_key or ""])
+            is_near.setdefault(method, []).append(gap < NEARLY_EQUAL * abs(first.value(metric)))
+    return any(np.mean(own) >= 0.5 for own in is_near.values())
 
 
 def _table(curves: SweepCurves) -> PageTable:
-    columns = [labels.key_quantity(key)._replace(unit="").title for key in curves.keys]
-    titles, rows = curves.table([*curves.distinct_metrics(), "baseline_wire_bytes", "saving"], labels.value_in_words)
-    return PageTable(columns + titles, rows, range(len(columns)))
+    others = [name for name in curves.distinct_metrics() if name not in (curves.metrics[0], "send_rate", "wire_bytes")]
+    titles, rows = curves.table([*others, "baseline_wire_bytes", "saving"], labels.value_in_words)
+    return PageTable(key_titles(curves) + titles, rows, range(len(curves.keys)))

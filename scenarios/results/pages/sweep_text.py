@@ -1,13 +1,14 @@
 """Describes the results of a sweep in sentences, for its page and for the terminal."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from common.words import number
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.setup import describe_setup
-from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepTopic, spread
-from scenarios.results.points import Point
+from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepTopic, known_points, spread
+from scenarios.results.pages.sweep_verdicts import method_verdicts, target_cautions
+from scenarios.results.points import METHOD, Point, leading_metric
 from scenarios.results.tables import value_as_text
 from scenarios.results.words import NO_TRUTH
 
@@ -19,9 +20,8 @@ def sweep_setup(points: Sequence[Point]) -> dict[str, str]:
     return describe_setup(*(point.scenario for point in points)) | {"Trials at each point": f"{trials:,}"}
 
 
-def sweep_header(curves: SweepCurves, topic: SweepTopic) -> PageHeader:
-    points, cautions = curves.results, list(sweep_cautions(curves))
-    return PageHeader(sweep_answer(curves, topic), sweep_setup(points), {}, cautions, sweep_warnings(points))
+def sweep_header(curves: SweepCurves, topic: SweepTopic, setup: Mapping[str, str]) -> PageHeader:
+    return PageHeader(sweep_answer(curves, topic), setup, {}, [*sweep_cautions(curves)], sweep_warnings(curves.results))
 
 
 def sweep_warnings(results: Sequence[Point]) -> list[str]:
@@ -29,7 +29,8 @@ def sweep_warnings(results: Sequence[Point]) -> list[str]:
     warned = [result for result in results if result.summary["warnings"]]
     if not warned:
         return []
-    worst = max(warned, key=lambda result: result.summary["position_rmse"] or 0)
+    metric = leading_metric(results)
+    worst = max(warned, key=lambda result: result.summary[metric] or 0)
     words = f"With {_settings_of(worst)}: {' '.join(worst.summary['warnings'])}"
     if len(warned) > 1:
         words = f"{len(warned)} of the {len(results)} points have warnings, all listed in summary.json. {words}"
@@ -38,20 +39,29 @@ def sweep_warnings(results: Sequence[Point]) -> list[str]:
 
 def sweep_answer(curves: SweepCurves, topic: SweepTopic) -> list[str]:
     metric = curves.metrics[0]
+    if not (points := known_points(curves.results, metric)):
+        return ["No point reached its target."]
+    compared = topic.comparison_metric if topic.comparison_metric in curves.metrics else metric
+    verdicts = method_verdicts(curves, compared)
     if curves.is_numeric and len(curves.main) > 1 and not curves.is_best_as_map:
-        return [_describe_main_curve(curves, metric), *_compare_curves(curves, topic.comparison_metric or metric)]
+        others = [] if curves.method_key else _compare_curves(curves, compared)
+        main = _describe_main_curve(curves, metric)
+        return [*verdicts, main] if curves.method_key == METHOD else [main, *verdicts, *others]
     metrics = [metric]
-    if metric != "wire_bytes" and not curves.is_best_as_map and spread(curves.results, "wire_bytes") > NOTICEABLE:
+    if metric != "wire_bytes" and not curves.is_best_as_map and spread(points, "wire_bytes") > NOTICEABLE:
         metrics.append("wire_bytes")
-    return [_describe_range(curves, curves.results, name) for name in metrics]
+    if verdicts:
+        return [sentence for name in metrics for sentence in method_verdicts(curves, name)]
+    return [_describe_range(curves, points, name) for name in metrics]
 
 
 def _describe_main_curve(curves: SweepCurves, metric: str) -> str:
     """Such as "The error rises from 12 m to 20 m as the loss goes from 0% to 50%. The traffic stays at 30 kB." """
     first, last = curves.main[0], curves.main[-1]
-    subject = f"With {_settings_of(first, without=curves.x_key)}, the" if len(curves.by_name) > 1 else "The"
+    subject = f"With {_settings_of(first, without=curves.x_key)}, the" if len(curves.curves) > 1 else "The"
     subject += f" {curves.quantity(metric).words}"
-    key_words, start, end = labels.key_quantity(curves.x_key).words, curves.x_in_words(first), curves.x_in_words(last)
+    key_words = "share of samples sent" if curves.x_metric == "send_rate" else curves.x_quantity.words
+    start, end = curves.x_in_words(first), curves.x_in_words(last)
     words = f"{subject} {_describe_change(curves, metric)} as the {key_words} goes from {start} to {end}."
     for extreme, superlative in zip(_extremes(curves.main, metric), ("lowest", "highest"), strict=True):
         if all(
@@ -64,7 +74,7 @@ def _describe_main_curve(curves: SweepCurves, metric: str) -> str:
                 f"It is {before} at {start}, and {after} at {end}."
             )
             break
-    if metric != "wire_bytes":
+    if "wire_bytes" not in (metric, curves.x_metric):
         words += f" The traffic {_describe_change(curves, 'wire_bytes')}."
     return words
 
@@ -84,14 +94,18 @@ def _describe_change(curves: SweepCurves, metric: str) -> str:
 
 def _compare_curves(curves: SweepCurves, metric: str) -> Iterator[str]:
     """Compares the curves, if there are several, at the value of x where they differ most."""
-    if len(curves.by_name) < 2 or metric not in curves.metrics:
+    if len(curves.curves) < 2:
         return
-    columns = ([result for result in curves.results if curves.x(result) == curves.x(at)] for at in curves.main[::-1])
+    known, key = known_points(curves.results, metric), curves.x_key
+    columns = ([point for point in known if point.coordinates[key] == at.coordinates[key]] for at in curves.main[::-1])
     points = max(columns, key=lambda column: spread(column, metric))
-    words = _describe_range(curves, points, metric, without=curves.x_key)
+    if len(points) < 2:
+        return
+    words = _describe_range(curves, points, metric, without=key)
     if metric == "nees" and curves.honest_nees:
         words += f" An honest filter has {number(curves.honest_nees)}."
-    yield f"At {curves.x_in_words(points[0])}, {words[0].lower()}{words[1:]}"
+    place = "a target of " * bool(curves.x_metric) + labels.value_in_words(key, points[0].coordinates[key])
+    yield f"At {place}, {words[0].lower()}{words[1:]}"
 
 
 def _describe_range(curves: SweepCurves, points: Sequence[Point], metric: str, without: str = "") -> str:
@@ -105,7 +119,7 @@ def _describe_range(curves: SweepCurves, points: Sequence[Point], metric: str, w
         return f"{subject} {low} in every case."
     if len(points) > 2:
         low, high = f"lowest, {low},", f"highest, {high},"
-    caveat = "" if lowest.differs_from(highest, metric) else " That gap may be chance."
+    caveat = "" if lowest.minus(highest, metric).excludes_zero else " The two cannot be told apart."
     where_low, where_high = (_settings_of(point, without) for point in (lowest, highest))
     joint = ". It is" if len(points) > 2 else ", and"
     return f"{subject} {low} with {where_low}{joint} {high} with {where_high}.{caveat}"
@@ -123,7 +137,8 @@ def _extremes(points: Sequence[Point], metric: str) -> tuple[Point, Point]:
 
 
 def sweep_cautions(curves: SweepCurves) -> Iterator[str]:
-    first, last = curves.main[0], curves.main[-1]
+    yield from target_cautions(curves)
+    first, *_, last = (curves.main or [curves.results[0]]) * 2
 
     def rises(metric: str) -> bool:
         return last.value(metric) > NOTICEABLE * first.value(metric)
@@ -136,13 +151,13 @@ def sweep_cautions(curves: SweepCurves) -> Iterator[str]:
         )
     if first.summary["truth"] == "smoothed":
         yield NO_TRUTH
-    if "position_rmse" not in curves.metrics:
+    if curves.metrics[0] == "wire_bytes":
         yield "The error is not known, because there is no true track to measure it against."
     for key in curves.idle_keys():
         yield f"{key} changed nothing, so this trigger, filter or link may not use it."
     yield from few_trials_caution(first.summary["trials"])
-    if len(curves.by_name) > MAX_CURVES and not curves.is_best_as_map:
-        yield f"The plots show the first {MAX_CURVES} of {len(curves.by_name):,} curves. The table has them all."
+    if len(curves.curves) > MAX_CURVES and not curves.is_best_as_map:
+        yield f"The plots show the first {MAX_CURVES} of {len(curves.curves):,} curves. The table has them all."
 
 
 def few_trials_caution(trials: int) -> list[str]:

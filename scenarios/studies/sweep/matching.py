@@ -216,7 +216,7 @@ def _for_tuning(values: Values) -> Scenario | None:
 
 
 def record_tuning(point: Point, tuning: Tuning) -> None:
-    """Adds `tuned` and `matched` to the summary of a point that has been simulated, and a note if it missed."""
+    """Adds `tuned` and `matched` to the summary of a point that has been simulated, and a `match_note` if it missed."""
     name, target = target_of(point)
     value, low, high = point.interval(name)
     least, most = (1 - MATCHED) * target, (1 + MATCHED) * target
@@ -233,6 +233,6 @@ def record_tuning(point: Point, tuning: Tuning) -> None:
         )
         is_mostly_forced = value > target and point.value("forced") > point.value("sent") / 2
         advice = "; most sends are forced, as by trigger.max_silence" if is_mostly_forced else ""
-        point.summary["notes"] = [f"The target of {wanted} was not reached. {cause}{advice}."]
+        point.summary["match_note"] = f"The target of {wanted} was not reached. {cause}{advice}."
     elif not is_near:
-        point.summary["notes"] = [f"These trials gave {reached} for the target of {wanted}. More would come closer."]
+        point.summary["match_note"] = f"These trials gave {reached} for the target of {wanted}. More would come closer."

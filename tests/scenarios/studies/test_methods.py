@@ -74,8 +74,8 @@ def test_a_target_out_of_reach_is_marked_and_not_compared():
     periodic, forced, always = scenarios.sweep("paper", KALMAN, 5, methods=methods, match={"send_rate": 0.1})
     assert [point["matched"] for point in (periodic, forced, always)] == [True, False, False]
     assert forced["differences"] == always["differences"] == {}
-    assert "10% was not reached. The nearest found is 33" in forced["notes"][-1]
-    assert "trigger.max_silence" in forced["notes"][-1]
+    assert "10% was not reached. The nearest found is 33" in forced["match_note"]
+    assert "trigger.max_silence" in forced["match_note"]
 
 
 @pytest.mark.usefixtures("brief_tuning")
