@@ -16,6 +16,8 @@ _RESULTS = re.compile(
     r"(sensor|estimates|bandwidth|backfill|stations|unheard|late|rejected)(-\d+)?(\.\d+)?\.csv|(sensor|estimator|link|sweep)(\.\d+)?\.jsonl|life-\d+"
     r"|estimates\.(gpx|geojson)|(scenario|recommended)\.toml|summary\.json|report\.html|(sweep|compare|claims|smoothed)\.csv|figures"
 )
+# These names are common, so they count as results only in a sweep's folder.
+_SWEEP_RESULTS = ("study.toml", "study-files", "table.tex", "page.json")
 
 
 @contextlib.contextmanager
@@ -52,14 +54,15 @@ def _first_free(candidates: Iterable[Path]) -> Path:
     raise AssertionError("the candidates never end")
 
 
-def results_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if _RESULTS.fullmatch(path.name))
+def results_in(folder: Path, is_for_sweep: bool = False) -> list[Path]:
+    further = _SWEEP_RESULTS if is_for_sweep or (folder / "sweep.jsonl").exists() else ()
+    return sorted(path for path in folder.iterdir() if _RESULTS.fullmatch(path.name) or path.name in further)
 
 
 def results_folder(out: Path | None, label: str, overwrite: bool) -> Path:
     """Returns a folder with no earlier results in it. Files that are not results are never removed."""
     folder = new_folder(out, label)
-    earlier = results_in(folder)
+    earlier = results_in(folder, is_for_sweep=label == "sweep")
     if earlier and not overwrite:
         raise InputError(f"{folder} already holds {earlier[0].name}; name another --out, or pass --overwrite")
     for path in earlier:

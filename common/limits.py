@@ -1,6 +1,7 @@
 """Limits on size and rate that both nodes know. docs/operating.md lists them."""
 
 MAX_SENSORS = 20_000  # in one scenario
+MAX_TRIALS = 10**8  # of one scenario in a study
 MAX_STEP = 2**40
 MAX_NAME_LENGTH = 64
 MAX_MESSAGE_BYTES = 16_384

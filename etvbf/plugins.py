@@ -23,6 +23,12 @@ from etvbf.errors import InputError
 # Names that users take for a kind of trigger, and the value of `trigger.reference` that each means.
 _REFERENCES = {"predicted": "predicted", "last-sent": "last-sent", "send-on-delta": "last-sent", "zero": "zero"}
 _loading = threading.RLock()
+_FILE_MODULE = "etvbf_plugin_"
+_sources: dict[str, tuple[Path, bytes]] = {}  # of each file that has been run, by the name of its module
+
+# Objects that were given in Python and have no file, by their names. Those start with IN_MEMORY and a digest.
+IN_MEMORY = "in_memory_"
+in_memory: dict[str, Any] = {}
 
 
 def check_name(key: str, name: str, built_in: Collection[str]) -> None:
@@ -43,6 +49,19 @@ def source_of(name: str) -> Path | str | None:
     return Path(source) if _is_file(source) else source
 
 
+def has_no_file(name: str) -> bool:
+    """True if the name stands for an object in a notebook or a script, which another process cannot import."""
+    return bool(re.fullmatch(rf"({IN_MEMORY}[0-9a-f]+|__main__):\w+", name))
+
+
+def short_name(name: str) -> str:
+    """The name for a reader, with no folders and no digest."""
+    source, attribute = source_of(name), name.rpartition(":")[2]
+    if isinstance(source, Path):
+        return f"{source.name}:{attribute}"
+    return attribute if has_no_file(name) else name
+
+
 def make_absolute(name: str, folder: Path) -> str:
     """Makes the path in `FILE.py:NAME` absolute, so that it works in any process. Other names are unchanged."""
     source, _, attribute = name.rpartition(":")
@@ -52,6 +71,13 @@ def make_absolute(name: str, folder: Path) -> str:
 def load(key: str, name: str, built_in: Mapping[str, str]) -> Any:
     """Returns the named object. `key` is the setting, for errors. `built_in` maps built-in names to `module:NAME`."""
     check_name(key, name, built_in)
+    if name in in_memory:
+        return in_memory[name]
+    if has_no_file(name) and name.startswith(IN_MEMORY):
+        raise InputError(
+            f"{key}: {short_name(name)} was an object in a notebook or a script, so it has no file to load; "
+            "run that again, or save the object in a file and name it as FILE.py:NAME"
+        )
     source, _, attribute = built_in.get(name, name).rpartition(":")
     try:
         return getattr(_run_file(Path(source)) if _is_file(source) else importlib.import_module(source), attribute)
@@ -76,10 +102,11 @@ def _is_file(source: str) -> bool:
 def _run_file(path: Path) -> ModuleType:
     """Runs the file once in each process, as an import would. The file may import others from its own folder."""
     path = path.resolve()
-    name = "etvbf_plugin_" + hashlib.sha256(bytes(path)).hexdigest()[:16]
+    name = _FILE_MODULE + hashlib.sha256(bytes(path)).hexdigest()[:16]
     with _loading:
         if name not in sys.modules:
-            code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
+            _sources[name] = path, path.read_bytes()
+            code = compile(_sources[name][1], path, "exec", dont_inherit=True)
             module = sys.modules[name] = ModuleType(name)
             module.__file__ = str(path)
             sys.path.append(str(path.parent))  # It goes last, so that the folder's files shadow no other module.
@@ -94,6 +121,16 @@ def _run_file(path: Path) -> ModuleType:
 
 
 @functools.lru_cache(maxsize=256)
+def forget_edited_files() -> bool:
+    """Makes each file that has changed since it was run be run again at its next use. True if there was one."""
+    with _loading:
+        edited = [name for name, (path, code) in _sources.items() if not path.is_file() or path.read_bytes() != code]
+        for name in edited:
+            del _sources[name]
+            sys.modules.pop(name, None)
+    return bool(edited)
+
+
 def options_of(function: Callable[..., Any], skipped: int = 0) -> dict[str, inspect.Parameter]:
     """Returns the parameters that a user may set: all but the first `skipped`, which the library passes itself."""
     return dict(list(inspect.signature(function).parameters.items())[skipped:])

@@ -11,7 +11,7 @@ from common import commands, layout
 from common.folders import new_folder, results_folder
 from estimator_node.cli import estimator, keygen
 from etvbf.errors import InputError
-from scenarios.studies.cli import compare, experiment, paper, simulate, sweep
+from scenarios.studies.cli import compare, experiment, paper, simulate, style_option, sweep
 from scenarios.watch.cli import watch
 from sensor_node.cli import sensor, track
 
@@ -171,16 +171,28 @@ def link(
     metavar="DIR",
     help="Where to write.  [default: the first DIR]",
 )
+@style_option
 @commands.overwrite_option
 @commands.json_option
-def report(folders: tuple[Path, ...], name: str | None, out: Path | None, overwrite: bool, as_json: bool) -> None:
-    """Make the summary and HTML page from the nodes' logs.
+def report(
+    folders: tuple[Path, ...], name: str | None, out: Path | None, style: Any, overwrite: bool, as_json: bool
+) -> None:
+    """Make the summary and HTML page from the nodes' logs, or draw a sweep again.
 
     Give one folder, or the folders of nodes that ran apart.
     """
     if out and out.resolve() not in map(Path.resolve, folders) and (out / "summary.json").exists() and not overwrite:
         raise InputError(f"{out} already holds summary.json; name another --out, or pass --overwrite")
-    _report(list(folders), new_folder(out or folders[0], "report"), name, as_json)
+    if not any((folder / "sweep.jsonl").exists() for folder in folders):
+        if style:
+            raise InputError(f"--style: only a sweep has figures to draw again, and {folders[0]} holds none")
+        return _report(list(folders), new_folder(out or folders[0], "report"), name, as_json)
+    if len(folders) > 1 or name:
+        raise InputError("a sweep is drawn again from its own folder alone, with no --sensor")
+    from scenarios.studies.sweep.redraw import redraw
+
+    result = redraw(folders[0], new_folder(out or folders[0], "report"), style)
+    return commands.finish(result.summary, result.in_words(), as_json)
 
 
 def _report(folders: list[Path], out: Path, sensor_name: str | None, as_json: bool, notes: Sequence[str] = ()) -> None:

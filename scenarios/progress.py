@@ -1,11 +1,12 @@
 """Shows on standard error what a study is doing, once it has taken two seconds.
 
-A terminal gets a line that is redrawn, with a bar. Anywhere else a line is logged now and then. Activities may be
+A terminal or a notebook gets a line that is redrawn. Anywhere else a line is logged now and then. Activities may be
 nested: the outermost one owns the display and the clock, and the innermost one is shown.
 """
 
 import contextlib
 import logging
+import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ log = logging.getLogger("etvbf")
 
 QUIET_SECONDS = 2.0
 REDRAW_SECONDS = 0.2
+NOTEBOOK_SECONDS = 0.5
 LINE_SECONDS = 10.0
 
 
@@ -53,7 +55,10 @@ class _ProgressDisplay:
     def _run(self) -> None:
         if self._is_finished.wait(QUIET_SECONDS):
             return
-        if Console(stderr=True).is_terminal:
+        console = Console(stderr=True)
+        if console.is_jupyter:
+            self._redraw_in_notebook()
+        elif console.is_terminal:
             with drawing(self._bar) as redraw:
                 while not self._is_finished.wait(REDRAW_SECONDS):
                     redraw()
@@ -61,6 +66,15 @@ class _ProgressDisplay:
             log.info("%s", self._line())
             while not self._is_finished.wait(LINE_SECONDS):
                 log.info("%s", self._line())
+
+    def _redraw_in_notebook(self) -> None:
+        """A notebook shows no log by default. After a carriage return, it writes over the line."""
+        width = 0
+        while not self._is_finished.is_set():
+            width = max(width, len(line := self._line()))
+            print(f"\r{line:<{width}}", end="", file=sys.stderr, flush=True)
+            self._is_finished.wait(NOTEBOOK_SECONDS)
+        print(f"\r{'':<{width}}\r", end="", file=sys.stderr, flush=True)
 
     def _line(self) -> str:
         return f"{self.activity} ({time.perf_counter() - self._started:,.0f} s so far)"

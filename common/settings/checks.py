@@ -100,7 +100,7 @@ def needs_relay(scenario: Scenario) -> str:
 def study_key_notes(values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]]) -> list[str]:
     """The same for keys with no effect at any point. A point is the keys that the study sets, and their scenario."""
     runs = [(own_keys, RunDescription(scenario)) for own_keys, scenario in points]
-    notes = []
+    notes = ["[sweep] has no effect: only `etvbf sweep` uses it."] if values.sweep else []
     for key, value in values.set_by_user().items():
         is_replaced = [own.get(key, value) != value for own, _ in runs]
         kept = (run for (_, run), replaced in zip(runs, is_replaced, strict=True) if not replaced)

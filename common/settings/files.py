@@ -54,6 +54,7 @@ def read_values(
 ) -> UserValues:
     """Reads a built-in scenario or a file, and applies `--track`, `--sensors`, each `--set` and `settings`."""
     base, typed = _read_file(scenario), Values()
+    sweep = base.pop("sweep", {})
     if sensors is not None:
         typed["sensors"] = sensors
     if track is not None:
@@ -64,7 +65,7 @@ def read_values(
         if not equals:
             raise InputError(f"--set {override}: expected KEY=VALUE")
         typed |= flatten({key.strip(): parse_value(key.strip(), text)})
-    return UserValues(base, typed | (settings or {}), is_built_in=scenario in built_in_scenarios())
+    return UserValues(base, typed | (settings or {}), is_built_in=scenario in built_in_scenarios(), sweep=sweep)
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -100,25 +101,31 @@ def _read_file(scenario: str) -> Values:
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{scenario}: too large for a scenario; give a recorded track with --track")
     try:
-        values = flatten(tomllib.loads(decode_text(data, scenario)))
+        document = tomllib.loads(decode_text(data, scenario))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "" if path.suffix == ".toml" else "; give a recorded track with --track"
         raise InputError(f"{scenario}: not valid TOML: {error}{hint}") from None
-    if isinstance(track := values.get("track.file"), str) and track != "-":
-        values["track.file"] = str(path.parent / track)
-    return _resolve_paths(path.parent, values)
+    sweep = {"sweep": document.pop("sweep")} if "sweep" in document else {}  # The names of its methods may hold dots.
+    return resolve_paths(path.parent, flatten(document)) | sweep
 
 
-def _resolve_paths(folder: Path, values: Values) -> Values:
-    """Takes each path to a user's code or to a link's trace as relative to `folder`."""
+def names_code(key: str) -> bool:
+    return (key in CODE_KEYS or key.rpartition(".")[2] == "kind") and ".options." not in key
+
+
+def names_data(key: str) -> bool:
+    return key == "track.file" or (key.startswith(("link.", "stations.")) and key.endswith(".trace"))
+
+
+def resolve_paths(folder: Path, values: Values) -> Values:
+    """Takes each path to a user's code, a track or a link's trace as relative to `folder`."""
 
     def resolve_path(key: str, value: Any) -> Any:
         if key == "stations" and isinstance(value, list):
-            return [_resolve_paths(folder, flatten(own)) if isinstance(own, dict) else own for own in value]
-        if key.startswith(("link.", "stations.")) and key.endswith(".trace") and isinstance(value, str):
+            return [resolve_paths(folder, flatten(own)) if isinstance(own, dict) else own for own in value]
+        if names_data(key) and isinstance(value, str) and (key, value) != ("track.file", "-"):
             return str((folder / value).resolve())
-        is_code = key in CODE_KEYS or key.rpartition(".")[2] == "kind"
-        return make_absolute(value, folder) if is_code and isinstance(value, str) and ".options." not in key else value
+        return make_absolute(value, folder) if names_code(key) and isinstance(value, str) else value
 
     return {key: resolve_path(key, value) for key, value in values.items()}
 
@@ -136,9 +143,7 @@ def resolve(values: Values, support: Support | None = None) -> Scenario:
     values = dict(given)
     if (preset := values.pop("link.preset", None)) is not None:
         values = _preset_keys(preset) | values
-    if isinstance(track := values.get("track.file"), str) and track != "-":
-        values["track.file"] = str(Path(track).resolve())
-    values = _resolve_paths(Path(), values)
+    values = resolve_paths(Path(), values)
     stations = take_stations(values, _preset_keys)
     scenario = replace(check_settings(values, Scenario), stations=stations)
     _check_names(scenario)

@@ -15,11 +15,16 @@ _DEFAULTS = flatten(msgspec.to_builtins(Scenario()))
 class UserValues(Values):
     """Values that remember where they came from. A built-in scenario's keys are in neither attribute."""
 
-    def __init__(self, base: Values, typed: Values, *, is_built_in: bool) -> None:
+    def __init__(self, base: Values, typed: Values, *, is_built_in: bool, sweep: Any = None) -> None:
         super().__init__(base | typed)
         self.typed = typed  # on the command line, or as a function's settings
         # A result folder's scenario file lists every key, so a default in a file is not the user's choice.
         self.in_file = {} if is_built_in else _without_defaults(base)
+        self.sweep = sweep  # the file's table [sweep], until a sweep has taken it
+
+    def take_sweep(self) -> Any:
+        table, self.sweep = self.sweep, None
+        return {} if table is None else table
 
     def set_by_user(self) -> Values:
         return {key: value for key, value in (self.in_file | self.typed).items() if value is not None}

@@ -45,6 +45,7 @@ def kernel(function: Function) -> Function:
         25.0
     """
     register_jitable(forceinline=True, error_model="numpy")(function)
+    vars(function)["is_kernel"] = True  # So that a copy in another process can be registered again.
     return function
 
 

@@ -18,6 +18,7 @@ from scenarios.engines.compiled.scores import RECEIVED, SENT
 from scenarios.engines.memory import MemoryRecorder
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import run_recorded
+from scenarios.progress import Activity
 
 
 class TrialArrays(NamedTuple):
@@ -34,7 +35,7 @@ class TrialArrays(NamedTuple):
     received: Flags  # whether the step's measurement arrived, in time or late
 
 
-def trial_arrays(scenario: Scenario, trials: range) -> TrialArrays:
+def trial_arrays(scenario: Scenario, trials: range, progress: Activity | None = None) -> TrialArrays:
     if scenario.sensors > 1:
         raise InputError("sensors: the arrays of each step are for one vehicle; its trials take the place of a fleet")
     if compiled.applies_to(scenario):
@@ -46,6 +47,8 @@ def trial_arrays(scenario: Scenario, trials: range) -> TrialArrays:
             whole = TrialArrays._make(np.empty((len(trials), *array.shape), array.dtype) for array in one)
         for rows, array in zip(whole, one, strict=True):
             rows[index] = array
+        if progress:
+            progress.done += 1
     return whole
 
 

@@ -63,9 +63,7 @@ class Journal:
                 self._file.truncate(0)
                 self._file.write(msgspec.json.encode(header) + b"\n")
         try:
-            self.done: dict[tuple[int, int], Statistics] = {
-                (point, batch): _with_arrays(stats) for point, batch, stats in map(json.loads, lines[1:])
-            }
+            self.done = _parse_batches(lines[1:])
         except (ValueError, TypeError, AttributeError):
             self._file.close()
             raise InputError(f"{self._path} is damaged; start again with --overwrite") from None
@@ -118,6 +116,21 @@ def _holds_unfinished(folder: Path, header: JournalHeader) -> bool:
     with (folder / NAME).open("rb") as file:
         earlier = _parse_header(file.readline())
     return earlier is not None and header.is_same_sweep(earlier)
+
+
+def read_batches(folder: Path, points: int) -> list[list[Statistics]]:
+    """The batches of each point of a finished sweep."""
+    batches: list[list[Statistics]] = [[] for _ in range(points)]
+    header, *lines = (folder / NAME).read_bytes().splitlines()
+    for (point, _), stats in sorted(_parse_batches(lines).items()):
+        batches[point].append(stats)
+    if any(sum(stats["trials"] for stats in own) != json.loads(header)["trials"] for own in batches):
+        raise InputError(f"{folder / NAME}: some trials are missing, so run the sweep again")
+    return batches
+
+
+def _parse_batches(lines: Sequence[bytes]) -> dict[tuple[int, int], Statistics]:
+    return {(point, batch): _with_arrays(stats) for point, batch, stats in map(json.loads, lines)}
 
 
 def _with_arrays(stats: Statistics) -> Statistics:

@@ -5,7 +5,9 @@ A sweep resumes only if none of these has changed.
 
 import ast
 import contextlib
+import functools
 import hashlib
+import importlib.metadata
 import importlib.util
 import os
 import site
@@ -30,12 +32,34 @@ def input_digests(scenarios: Iterable[Scenario]) -> dict[str, str]:
     """A SHA-256 digest for each input file by its path, and one under "etvbf". None of the user's code is run."""
     files: set[Path] = set()
     # Every text value is tried, because the options of a user's trigger or filter may name files too.
-    for text in {text for scenario in scenarios for text in _texts_in(msgspec.to_builtins(scenario))}:
+    for text in texts_in(scenarios):
         if source := source_of(text):
-            files |= _code_files(source)
-        if os.path.isfile(text):  # noqa: PTH113 (Path.is_file raises on text that is too long for a path)
+            files |= code_files(source).keys()
+        if is_file(text):
             files.add(Path(text).resolve())
     return {"etvbf": _own_digest(), **{str(file): _digest(file) for file in sorted(files)}}
+
+
+def texts_in(scenarios: Iterable[Scenario]) -> set[str]:
+    return {text for scenario in scenarios for text in _texts_in(msgspec.to_builtins(scenario))}
+
+
+def is_file(text: str) -> bool:
+    return os.path.isfile(text)  # noqa: PTH113 (Path.is_file raises on text that is too long for a path)
+
+
+def is_installed(file: Path) -> bool:
+    return any(map(file.is_relative_to, _INSTALLED))
+
+
+@functools.cache
+def own_version() -> str:
+    """Such as "0.3.0+1a2b3c4d". The second part is a digest of the source."""
+    try:
+        version = importlib.metadata.version("etvbf")
+    except importlib.metadata.PackageNotFoundError:  # It runs from a checkout that was not installed.
+        version = "unknown"
+    return f"{version}+{_own_digest()[:8]}"
 
 
 def _own_digest() -> str:
@@ -60,8 +84,11 @@ def _texts_in(value: Any) -> Iterator[str]:
             yield from _texts_in(item)
 
 
-def _code_files(source: Path | str) -> set[Path]:
-    """The file or module, and all that it imports directly or indirectly, apart from other installed packages."""
+def code_files(source: Path | str) -> dict[Path, str]:
+    """The file or module, and all that it imports directly or indirectly, apart from other installed packages.
+
+    Each file comes with the name by which it is imported.
+    """
     if isinstance(source, Path):
         search_path = [*sys.path, str(source.parent)]
         own_package = ""
@@ -70,13 +97,13 @@ def _code_files(source: Path | str) -> set[Path]:
         search_path = sys.path
         own_package = source.partition(".")[0]
         pending = list(_modules(source, search_path))
-    files: set[Path] = set()
+    files: dict[Path, str] = {}
     while pending:
         name, file = pending.pop()
         package = name.partition(".")[0]
-        is_library = package != own_package and any(map(file.is_relative_to, _INSTALLED))
+        is_library = package != own_package and is_installed(file)
         if file not in files and package not in PACKAGES and not is_library:
-            files.add(file)
+            files[file] = name
             pending += (module for imported in _imports(name, file) for module in _modules(imported, search_path))
     return files
 

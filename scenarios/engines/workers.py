@@ -12,14 +12,14 @@ from collections.abc import Collection, Iterator, Sequence
 from concurrent import futures
 from typing import Any, NamedTuple
 
-import msgspec
 from msgspec.structs import replace
 
 from common.settings.keys import Scenario
 from common.system import available_cores
 from etvbf.errors import InputError, RunError
 from etvbf.filters.running import RunningFilter
-from scenarios.engines import compiled
+from etvbf.plugins import short_name
+from scenarios.engines import compiled, objects
 from scenarios.engines.journal import Journal
 from scenarios.engines.processes import process_pool
 from scenarios.engines.trial import Trial
@@ -54,7 +54,10 @@ class BatchTask(NamedTuple):
         return len(self.points) * len(self.trials)
 
 
-def run_task(scenarios: list[Scenario], task: BatchTask, by_step: bool) -> list[Statistics]:
+def run_task(
+    scenarios: list[Scenario], task: BatchTask, by_step: bool, pickles: dict[str, bytes | None]
+) -> list[Statistics]:
+    objects.install(pickles)
     if task.is_compiled:
         return compiled.tally_trials(scenarios, task.trials, by_step)
     return [
@@ -90,11 +93,12 @@ class WorkerPool(NamedTuple):
     ) -> list[list[Statistics]]:
         """Does what the function `evaluate` does, but for the batches in `journal`. `activity` is shown as progress."""
         done = dict(journal.done) if journal else {}
-        pending = {}
+        pending, pickles = {}, objects.pickles_for(scenarios)
         for task in _split_into_tasks(scenarios, trials):
             if not all((point, task.batch) in done for point in task.points):
                 executor = self.compiled_executor if task.is_compiled else self.virtual_time_executor
-                pending[executor.submit(run_task, [scenarios[point] for point in task.points], task, by_step)] = task
+                own = [scenarios[point] for point in task.points]
+                pending[executor.submit(run_task, own, task, by_step, pickles)] = task
         total = sum(task.trial_count for task in pending.values())
         with show_progress(activity, total, "trial" if total == 1 else "trials") as progress:
             for future in _as_completed(list(pending)):
@@ -127,15 +131,16 @@ class WorkerPool(NamedTuple):
 def open_pool(scenarios: Sequence[Scenario], trials: int, workers: Workers) -> Iterator[WorkerPool]:
     """Checks the scenarios, and starts workers that suit this many trials of them."""
     virtual_steps = trials * check_scenarios(scenarios, compile_here=workers.scheduler is None)
+    local_names = [short_name(name) for name, data in objects.pickles_for(scenarios).items() if data is None]
+    if workers.scheduler and local_names:
+        raise InputError(f"scheduler: {local_names[0]} cannot be pickled and sent to a worker; save it in a file")
     if workers.scheduler:
         with _connect_to_cluster(workers.scheduler) as cluster:
             yield WorkerPool(cluster, cluster)
         return
     # The compiled loop releases the GIL, so it runs on threads. Virtual time is plain Python, and needs processes.
     cores = workers.cores or available_cores()
-    # A worker process does not run the user's script, so it could not find a trigger or filter that is defined there.
-    needs_script = any(b"__main__:" in msgspec.json.encode(scenario) for scenario in scenarios)
-    use_processes = cores > 1 and virtual_steps > STEPS_WORTH_PROCESSES and not needs_script
+    use_processes = cores > 1 and virtual_steps > STEPS_WORTH_PROCESSES and not local_names
     with _thread_pool(cores) as threads, process_pool(cores) if use_processes else _thread_pool(1) as interpreters:
         yield WorkerPool(threads, interpreters)
 

@@ -1,6 +1,7 @@
 """The command lines of the studies. A study is imported only when it runs, so that `etvbf` starts quickly."""
 
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,19 @@ import click
 from click.core import ParameterSource
 
 from common import commands
+from common.limits import MAX_TRIALS
+from common.system import shell_quote
 
 if TYPE_CHECKING:
     from common.settings.rules import Support
     from scenarios.studies.study import StudyRequest, StudyResult
 
-MAX_TRIALS = 10**8
 MAX_CORES = 1024
+
+by_step_option = click.option("--by-step", is_flag=True, help="Also give the errors and the send rate at each step.")
+style_option = click.option(
+    "--style", type=click.Choice(["screen", "paper"]), help="Of a sweep's figures. paper fits a column of 3.5 inches."
+)
 
 
 def study_options(trials: int | str) -> Callable[[commands.Command], commands.Command]:
@@ -46,7 +53,17 @@ def _request(options: dict[str, Any], defaults: Sequence[str] = (), support: "Su
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     workers = Workers(options["workers"], options["scheduler"])
-    return StudyRequest(values, arguments, options["trials"], workers, options["out"], options["overwrite"])
+    return StudyRequest(
+        values,
+        arguments,
+        options["trials"],
+        workers,
+        options["out"],
+        options["overwrite"],
+        by_step=options.get("by_step", False),
+        style=options.get("style"),
+        command=" ".join(map(shell_quote, ["etvbf", *sys.argv[1:]])),
+    )
 
 
 def _print(result: "StudyResult", options: dict[str, Any]) -> None:
@@ -55,6 +72,7 @@ def _print(result: "StudyResult", options: dict[str, Any]) -> None:
 
 @click.command()
 @commands.scenario_options
+@by_step_option
 @study_options(1)
 def simulate(**options: Any) -> None:
     """Run the sensor and the estimator on a simulated clock.
@@ -78,16 +96,20 @@ def simulate(**options: Any) -> None:
     metavar="METRIC=A,B",
     help="Tune each trigger to these values of send_rate or wire_bytes. key=KEY names the key to tune.",
 )
+@by_step_option
+@style_option
 @study_options(100)
 def sweep(vary: tuple[str, ...], match: tuple[str, ...], **options: Any) -> None:
     """Simulate a grid of settings, and compare methods.
 
-    Every point gets the same random numbers. If it is interrupted, the same command resumes it.
+    A scenario file's table [sweep] can name methods, and take the place of the options. Every point gets the same
+    random numbers. If it is interrupted, the same command resumes it.
     """
     request = _request(options)
-    from scenarios.studies.sweep import grid, study
+    from scenarios.studies.sweep import grid, study, study_file
 
-    _print(study.sweep(request, grid.grid_of(grid.parse_lists("--vary", vary), None, grid.parse_match(match))), options)
+    request, planned = study_file.plan(request, grid.parse_lists("--vary", vary), None, grid.parse_match(match))
+    _print(study.sweep(request, planned), options)
 
 
 @click.command()

@@ -1,5 +1,5 @@
-"""`scenarios.simulate`, `sweep` and `compare`. Each runs the same study as its command, and returns what `--json`
-prints.
+"""The public functions of `scenarios`. `simulate`, `sweep` and `compare` each run the same study as their command,
+and return what `--json` prints.
 """
 
 import contextlib
@@ -13,19 +13,26 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
+from common.limits import MAX_TRIALS
 from common.settings.files import read_values
 from etvbf.checking import Section, check_settings, flatten
 from etvbf.errors import InputError
+from etvbf.plugins import forget_edited_files
+from scenarios.engines import compiled, objects
 from scenarios.engines.workers import Workers
 from scenarios.studies.arguments import ScenarioArguments
-from scenarios.studies.cli import MAX_CORES, MAX_TRIALS
-from scenarios.studies.study import StudyRequest
+from scenarios.studies.cli import MAX_CORES
+from scenarios.studies.study import StudyRequest, Style
+from scenarios.studies.trajectories import Arrays
+from scenarios.studies.trajectories import trajectories as collect_arrays
 
 StrPath = str | os.PathLike[str]
 Settings = Mapping[str, Any] | None
 
 
-class _TrialsAndWorkers(Section, frozen=True):
+class _Options(Section, frozen=True):
+    by_step: bool = False
+    style: Style | None = None
     trials: Annotated[int, Meta(ge=1, le=MAX_TRIALS)] | None = None
     workers: Annotated[int, Meta(ge=1, le=MAX_CORES)] | None = None
 
@@ -35,6 +42,7 @@ def simulate(
     settings: Settings = None,
     trials: int = 1,
     *,
+    by_step: bool = False,
     out: StrPath | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -48,6 +56,7 @@ def simulate(
         scenario: The name of a built-in scenario (see `etvbf scenarios`), or the path of a scenario file.
         settings: Scenario keys to override, such as `{"link.loss": 0.1}` or `{"track.file": "drive.gpx"}`.
         trials: The number of runs to average, each with its own random numbers. Only a single trial writes logs.
+        by_step: Whether to add `by_step`: `position_rmse`, `rmse`, `nees` and `send_rate` at each step.
         out: The folder to keep the result files in. Without it, no files are kept.
         overwrite: Whether to replace earlier results in `out`.
         workers: The number of cores to use. The default is all of them.
@@ -55,7 +64,8 @@ def simulate(
 
     Returns:
         The summary, as in summary.json. Its main keys are `position_rmse`, `send_rate`, `wire_bytes`, `saving` (the
-        share of bytes saved against sending every sample) and `warnings`.
+        share of bytes saved against sending every sample) and `warnings`. With several trials, `intervals` has each
+        metric's 95% confidence interval.
 
     Raises:
         etvbf.InputError: An argument, a setting or an input file is not valid.
@@ -68,35 +78,41 @@ def simulate(
     """
     from scenarios.studies import simulation
 
-    with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
+    with _request(scenario, settings, trials, out, overwrite, workers, scheduler, by_step=by_step) as request:
         return dict(_to_json_types(simulation.simulate(request).summary))
 
 
 def sweep(
     scenario: StrPath = "paper",
     settings: Settings = None,
-    trials: int = 100,
+    trials: int | None = None,
     *,
     vary: Mapping[str, Iterable[Any]] | None = None,
     methods: Mapping[str, Mapping[str, Any]] | None = None,
     match: Mapping[str, Any] | None = None,
+    by_step: bool = False,
+    style: Style | None = None,
     out: StrPath | None = None,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
-    """Simulates every combination of some settings, and returns a summary for each.
+    """Simulates every combination of some methods, settings and targets, and returns a summary for each.
 
     This is `etvbf sweep`. All combinations get the same random numbers, so their differences are precise.
+    Whatever is not given here comes from the scenario file's table [sweep]. A `Design`, a `Trigger` or a function
+    may stand wherever a key takes `FILE.py:NAME`.
 
     Args:
         scenario: The name of a built-in scenario (see `etvbf scenarios`), or the path of a scenario file.
         settings: Scenario keys to override, such as `{"link.loss": 0.1}` or `{"track.file": "drive.gpx"}`.
-        trials: The number of runs to average for each combination.
+        trials: The number of runs to average for each combination. The default is 100.
         vary: The values to try for each scenario key.
         methods: The scenario keys of each method, by its name. The others are compared with the first.
         match: Targets for `send_rate` or `wire_bytes`, as in `{"send_rate": [0.1, 0.2]}`. Every point's trigger is
             tuned to each of them. `key` names the key to tune, if a trigger of your own has several options.
+        by_step: Whether to add `by_step`: `position_rmse`, `rmse`, `nees` and `send_rate` at each step.
+        style: Of the figures in `out`. "paper" draws them for a column of 3.5 inches.
         out: The folder to keep the result files in. Without it, no files are kept. An interrupted
             sweep resumes when it is called again with the same folder.
         overwrite: Whether to replace earlier results in `out`.
@@ -105,6 +121,8 @@ def sweep(
 
     Returns:
         A list of summaries like that of `simulate`. Each has the varied keys and their values under `point`.
+        `differences` has each metric minus that of the first method, and the paired 95% interval of that. With
+        `match`, `tuned` has the setting that was found, and `matched` is false if the target was not reached.
 
     Raises:
         etvbf.InputError: An argument, a setting or an input file is not valid.
@@ -115,12 +133,43 @@ def sweep(
         >>> [summary["point"] for summary in summaries]
         [{'link.loss': 0}, {'link.loss': 0.2}]
     """
-    from scenarios.studies.sweep import study
-    from scenarios.studies.sweep.grid import grid_of
+    from scenarios.studies.sweep import study, study_file
 
-    grid = grid_of(*_to_json_types([vary, methods, match]))
-    with _request(scenario, settings, trials, out, overwrite, workers, scheduler) as request:
-        return list(_to_json_types(study.sweep(request, grid).summary))
+    if isinstance(methods, Mapping):
+        methods = {name: _keys(keys) if isinstance(keys, Mapping) else keys for name, keys in methods.items()}
+    parts = _to_json_types({"vary": vary, "methods": methods, "match": match})
+    with _request(scenario, settings, trials, out, overwrite, workers, scheduler, by_step, style) as request:
+        given = [repr(request.arguments.scenario), repr(request.values.typed), f"trials={request.trials}"]
+        given += [f"{name}={part!r}" for name, part in parts.items() if part]
+        request = request._replace(command=f"scenarios.sweep({', '.join(given)})")
+        return list(_to_json_types(study.sweep(*study_file.plan(request, **parts)).summary))
+
+
+def trajectories(scenario: StrPath = "paper", settings: Settings = None, trials: int = 1) -> Arrays:
+    """Simulates some trials, and returns what happened at every step of each.
+
+    These are the trials that `simulate` and `sweep` sum up. The arrays may take up to 2 GB.
+
+    Args:
+        scenario: The name of a built-in scenario (see `etvbf scenarios`), or the path of a scenario file.
+        settings: Scenario keys to override, such as `{"link.loss": 0.1}`.
+        trials: The number of runs, each with its own random numbers.
+
+    Returns:
+        A dict of arrays, which are also its attributes. The first axis is the trial, and the second the step. `truth`
+        is the true state, `z` the sample, `x` the estimate as first published and `P` its covariance. `sent` and
+        `received` say whether the sample was sent, and whether it arrived. NaN stands for what a step lacks.
+
+    Raises:
+        etvbf.InputError: An argument, a setting or an input file is not valid, or the arrays would be too large.
+
+    Example:
+        >>> import scenarios
+        >>> scenarios.trajectories("paper", {"steps": 50}, trials=3)["x"].shape
+        (3, 50, 4)
+    """
+    with _request(scenario, settings, trials, None, overwrite=False, workers=None, scheduler=None) as request:
+        return collect_arrays(request.values, request.trials or 1)
 
 
 def compare(
@@ -188,22 +237,43 @@ def _request(
     overwrite: bool,
     workers: int | None,
     scheduler: str | None,
+    by_step: bool = False,
+    style: Style | None = None,
 ) -> Iterator[StudyRequest]:
     """Without `out`, the study gets a temporary folder, which is deleted afterwards."""
-    counts = check_settings(_to_json_types({"trials": trials, "workers": workers}), _TrialsAndWorkers)
+    asked = {"trials": trials, "workers": workers, "by_step": by_step, "style": style}
+    options = check_settings(_to_json_types(asked), _Options)
+    if forget_edited_files():  # A notebook outlives many edits of the user's files.
+        compiled.forget_scenarios()
     if not isinstance(settings, Mapping | None):
         raise InputError('settings: expected a dict of scenario keys, such as {"filter.name": "imm"}')
-    given = flatten(_to_json_types(dict(settings or {})))
+    given = _keys(settings or {})
     arguments = ScenarioArguments(os.fspath(scenario), track=given.get("track.file"))
     values = read_values(*arguments, settings=given)
     arguments = arguments.with_settings({key: given[key] for key in given if key != "track.file" or not given[key]})
-    cores = Workers(counts.workers, scheduler)
+    cores = Workers(options.workers, scheduler)
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as folder:
-        yield StudyRequest(values, arguments, counts.trials, cores, Path(folder), overwrite, out is not None)
+        yield StudyRequest(
+            values,
+            arguments,
+            options.trials,
+            cores,
+            Path(folder),
+            overwrite,
+            out is not None,
+            by_step=options.by_step,
+            style=options.style,
+        )
+
+
+def _keys(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Scenario keys from Python, by their dotted names and with JSON's types."""
+    flat = flatten({str(key): value for key, value in settings.items()})
+    return flatten(_to_json_types(objects.with_trigger_options(flat)))
 
 
 def _to_json_types(value: Any) -> Any:
-    """Converts arrays, ranges, tuples and paths to the lists, numbers and strings that JSON would give."""
+    """Converts arrays, ranges, tuples and paths to JSON's lists, numbers and strings. Code becomes its name."""
 
     def convert(item: Any) -> Any:
         if isinstance(item, os.PathLike):
@@ -214,6 +284,8 @@ def _to_json_types(value: Any) -> Any:
             return dict(item)
         if isinstance(item, Iterable):
             return list(item)
+        if objects.is_code(item):
+            return objects.name_of(item)
         raise InputError(f"expected numbers, text and lists as settings, got {item!r:.60}")
 
     return json.loads(json.dumps(value, default=convert))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from common import layout
 from common.folders import results_folder, write_text
@@ -19,6 +19,8 @@ from scenarios.results.summary import write_summary
 from scenarios.results.tables import write_csv
 from scenarios.studies.arguments import ScenarioArguments
 
+Style = Literal["screen", "paper"]
+
 
 class StudyRequest(NamedTuple):
     values: UserValues  # the scenario that the study starts from
@@ -30,7 +32,7 @@ class StudyRequest(NamedTuple):
     keeps_files: bool = True  # False if `out` is temporary. Nothing is then drawn.
     notes: Sequence[str] = ()  # for the terminal, the page and the summary
     by_step: bool = False  # whether each summary gets its figures at each step
-    style: str = "screen"  # of the figures
+    style: Style | None = None  # of the figures
     command: str = ""  # as the user gave it, for the record
 
     def with_key_notes(self, support: Support, points: Iterable[Point]) -> "StudyRequest":
@@ -57,6 +59,7 @@ class StudyResult(NamedTuple):
     # It draws the figures into the folder that it is given. None if the study has written its own page.
     draw_sections: Callable[[Path], Sequence[PageSection]] | None = None
     tables: Mapping[str, Iterable[dict[str, Any]]] = {}  # the rows of each CSV file, by its name
+    texts: Mapping[str, str] = {}  # the text of each other file, by its name
 
     def in_words(self) -> list[str]:
         """The blocks of text for a terminal."""
@@ -80,13 +83,20 @@ def write_result(request: StudyRequest, result: StudyResult) -> StudyResult:
         write_text(result.folder / "scenario.toml", to_toml(result.scenario))
         for name, rows in result.tables.items():
             write_csv(result.folder / name, rows)
-        if result.draw_sections:
-            from scenarios.results.pages.figures import print_style  # A simulation need not load Matplotlib.
-
-            with print_style(request.style):
-                sections = result.draw_sections(result.folder)
-            heading = "Scenario at the first point" if isinstance(result.summary, list) else "Scenario"
-            listing = PageSection(heading, listing=to_toml(result.scenario))
-            write_text(result.folder / "report.html", render_page(result.title, [*sections, listing], result.header))
+        for name, text in result.texts.items():
+            write_text(result.folder / name, text)
+        write_page(result, to_toml(result.scenario), request.style)
         write_summary(result.folder, result.summary)  # This comes last, because it marks a sweep as finished.
     return result
+
+
+@show_progress("drawing the figures")
+def write_page(result: StudyResult, scenario_text: str, style: Style | None) -> None:
+    if result.draw_sections:
+        from scenarios.results.pages.figures import print_style  # A simulation need not load Matplotlib.
+
+        with print_style(is_for_paper=style == "paper"):
+            sections = result.draw_sections(result.folder)
+        heading = "Scenario at the first point" if isinstance(result.summary, list) else "Scenario"
+        listing = PageSection(heading, listing=scenario_text)
+        write_text(result.folder / "report.html", render_page(result.title, [*sections, listing], result.header))

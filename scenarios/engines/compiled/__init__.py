@@ -13,7 +13,7 @@ is right, and a test checks that every trial gives the same estimates, losses an
     lossy_loop.py   its steps, compiled; reader.py is the estimator's part of them, and lossy_steps.py calls them
 """
 
-from scenarios.engines.compiled.engine import compile_scenario, tally_trials
+from scenarios.engines.compiled.engine import compile_scenario, forget_scenarios, tally_trials
 from scenarios.engines.compiled.support import PERFECT_LINK_KEYS, SUPPORTED_KEYS, applies_to
 
-__all__ = ["PERFECT_LINK_KEYS", "SUPPORTED_KEYS", "applies_to", "compile_scenario", "tally_trials"]
+__all__ = ["PERFECT_LINK_KEYS", "SUPPORTED_KEYS", "applies_to", "compile_scenario", "forget_scenarios", "tally_trials"]

@@ -96,6 +96,11 @@ def compile_scenario(scenario: Scenario) -> CompiledScenario:
     return _compile_encoded(msgspec.msgpack.encode(scenario))
 
 
+def forget_scenarios() -> None:
+    """Empties that cache. Call it when the code that a name stands for has changed."""
+    _compile_encoded.cache_clear()
+
+
 def chunks_of(trials: range, scenarios: Sequence[Scenario]) -> Iterator[range]:
     """Splits the trials, so that memory does not grow with their number."""
     longest = max(PAPER_STEPS, *(scenario.steps or 0 for scenario in scenarios))

@@ -56,9 +56,9 @@ _PAPER_STYLE: Any = {
 }
 
 
-def print_style(style: str = "screen") -> AbstractContextManager[None]:
+def print_style(is_for_paper: bool = False) -> AbstractContextManager[None]:
     """Figures are drawn and saved in this context. Matplotlib's settings are global, so it restores the caller's."""
-    return matplotlib.rc_context(_STYLE | _PAPER_STYLE if style == "paper" else _STYLE)
+    return matplotlib.rc_context(_STYLE | _PAPER_STYLE if is_for_paper else _STYLE)
 
 
 def is_for_paper() -> bool:
@@ -82,7 +82,7 @@ def add_key_below(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]])
         legend = figure.legend(handles, ["-"] * len(handles), loc="outside lower center", ncols=columns, frameon=False)
         for text, (label, _) in zip(legend.get_texts(), entries, strict=True):
             text.set_text(textwrap.fill(label, LONGEST_LABEL))  # Matplotlib may drop a label that starts with "_".
-        width, height = legend.get_window_extent().size / figure.dpi
+        width, height = (pixels / figure.dpi for pixels in legend.get_window_extent().size)
         if width < 0.98 * figure.get_figwidth() or columns == 1:
             break
         legend.remove()

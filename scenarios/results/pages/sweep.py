@@ -22,7 +22,9 @@ DIFFERENCES = (
     "equal, about one point in twenty will show a difference by chance."
 )
 TUNING = "Each trigger was tuned to its target on other random numbers. sweep.csv has the settings that were found."
-SAVINGS = "A row's bytes saved are counted from the baseline beside them: sending every sample, with that row's settings."
+SAVINGS = (
+    "A row's bytes saved are counted from the baseline beside them: sending every sample, with that row's settings."
+)
 
 
 def sweep_sections(curves: SweepCurves, topic: SweepTopic, folder: Path) -> list[PageSection]:

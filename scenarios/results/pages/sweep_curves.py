@@ -5,8 +5,9 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from common.words import number
@@ -26,7 +27,7 @@ REACHED = {"trigger.rate": "send_rate", f"{MATCH}send_rate": "send_rate", f"{MAT
 _TRIGGER_KEY = re.compile(r"match\.|(stations\..+\.)?trigger\.|stations\..+\.y$")
 
 
-class SweepTopic(NamedTuple):
+class SweepTopic(msgspec.Struct, frozen=True):
     """The title and introduction of a sweep. The built-in experiments have their own."""
 
     title: str = "etvbf sweep"
@@ -49,9 +50,9 @@ def spread(points: Sequence[Point], metric: str) -> float:
 
 
 class SweepCurves:
-    """Arranges the points as curves. A target, or else the first numeric key, is the x axis. The others name the curves.
+    """Arranges the points as curves. A target, or else the first numeric key, is the x axis.
 
-    A point that missed its target is on no curve.
+    The other keys name the curves. A point that missed its target is on no curve.
     """
 
     def __init__(self, results: Sequence[Point], x_key: str | None = None) -> None:
@@ -107,7 +108,9 @@ class SweepCurves:
         leading = self.metrics[:1]
         for name in self.metrics[1:]:
             is_constant = spread(self.results, name) <= NOTICEABLE
-            if not (is_constant or name == self.x_metric or any(self._looks_the_same(name, other) for other in leading)):
+            if not (
+                is_constant or name == self.x_metric or any(self._looks_the_same(name, other) for other in leading)
+            ):
                 leading.append(name)
         return leading[:LEADING_PLOTS]
 
@@ -187,7 +190,9 @@ class SweepCurves:
 
     def name(self, result: Point, without: Collection[str | None]) -> str:
         """The point's place in the sweep, in words."""
-        return ", ".join(labels.setting_in_words(k, result.coordinates.get(k)) for k in self.factors if k not in without)
+        return ", ".join(
+            labels.setting_in_words(k, result.coordinates.get(k)) for k in self.factors if k not in without
+        )
 
     def quantity(self, metric: str) -> Quantity:
         return labels.metric_quantity(metric, self.has_own_units)

@@ -1,6 +1,7 @@
 """A sweep's main figures with their intervals, as a table for its page and for LaTeX."""
 
 import math
+import re
 import unicodedata
 
 from common.words import number
@@ -13,9 +14,21 @@ from scenarios.results.pages.sweep_curves import SweepCurves
 MINUS = "−"
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", '"': r"\texttt{\char34}", "`": r"\`{}"},
-    **{MINUS: "$-$", "–": "--", "₀": "$_0$", "≤": r"$\le$", "≥": r"$\ge$", "≈": r"$\approx$", "∞": r"$\infty$"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\`{}",
+    MINUS: "$-$",
+    "–": "--",
+    "₀": "$_0$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "≈": r"$\approx$",
+    "∞": r"$\infty$",
 }
 _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"  # The others look like Latin letters, and have no command.
 
@@ -47,10 +60,11 @@ def _with_interval(interval: Interval, quantity: Quantity) -> str:
     """Such as "9.03 [8.97, 9.08]". The last digit is at most a fifth of the interval's width."""
     value, low, high = map(quantity.in_display_units, interval)
     if not 1e-9 * abs(value) < high - low < math.inf:
-        return number(value).replace("-", MINUS, value < 0)
+        return re.sub("^-", MINUS, number(value))
     decimals = max(-math.floor(math.log10((high - low) / 5)), 0)
     form = f",.{decimals}f" if decimals < 7 and max(abs(low), abs(high)) < 1e9 else ".3g"
-    return "{} [{}, {}]".format(*(format(each, form).replace("-", MINUS, each < 0) for each in (value, low, high)))
+    texts = format(value, "z" + form), format(low, form), format(high, form)  # An end keeps its sign, even as −0.0.
+    return "{} [{}, {}]".format(*(re.sub("^-", MINUS, text) for text in texts))
 
 
 def latex_table(curves: SweepCurves) -> str:
@@ -67,7 +81,7 @@ def latex_table(curves: SweepCurves) -> str:
 
 def latex_text(text: str) -> str:
     """Text that LaTeX prints as it stands."""
-    return "".join(map(_latex_character, text)).replace("--", "-{}-", text.count("--"))
+    return "".join(map(_latex_character, re.sub("-(?=-)", "-\0", text))).replace("\0", "{}")  # "--" is a dash.
 
 
 def _latex_character(character: str) -> str:

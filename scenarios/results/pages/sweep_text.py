@@ -8,7 +8,7 @@ from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.setup import describe_setup
 from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepTopic, known_points, spread
 from scenarios.results.pages.sweep_verdicts import method_verdicts, target_cautions
-from scenarios.results.points import METHOD, Point, leading_metric
+from scenarios.results.points import MATCH, METHOD, Point, leading_metric
 from scenarios.results.tables import value_as_text
 from scenarios.results.words import NO_TRUTH
 
@@ -17,7 +17,11 @@ FEW_TRIALS = 20
 
 def sweep_setup(points: Sequence[Point]) -> dict[str, str]:
     trials = points[0].summary["trials"]
-    return describe_setup(*(point.scenario for point in points)) | {"Trials at each point": f"{trials:,}"}
+    setup = describe_setup(*(point.scenario for point in points))
+    for key in (key for key in points[0].coordinates if key.startswith(MATCH)):
+        targets = dict.fromkeys(labels.value_in_words(key, point.coordinates[key]) for point in points)
+        setup[labels.key_quantity(key)._replace(unit="").title] = ", ".join(targets)
+    return setup | {"Trials at each point": f"{trials:,}"}
 
 
 def sweep_header(curves: SweepCurves, topic: SweepTopic, setup: Mapping[str, str]) -> PageHeader:

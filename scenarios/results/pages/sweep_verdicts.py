@@ -1,4 +1,4 @@
-"""Says how a sweep's methods compare. One is called lower or higher only where the paired 95% interval excludes zero."""
+"""Says how a sweep's methods compare. One is called lower or higher only where the paired 95% interval shows it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -41,7 +41,8 @@ def _lowest_of_all(curves: SweepCurves, metric: str) -> Iterator[str]:
             return
         winners.add(_method(curves, lowest))
     if len(winners) == 1:
-        yield f"The {curves.quantity(metric).words} is lowest with {winners.pop()}{' at every point' * (len(groups) > 1)}."
+        where = " at every point" * (len(groups) > 1)
+        yield f"The {curves.quantity(metric).words} is lowest with {winners.pop()}{where}."
 
 
 def _at_one(curves: SweepCurves, pairs: Sequence[tuple[Point, Point]], metric: str) -> str:
@@ -51,13 +52,17 @@ def _at_one(curves: SweepCurves, pairs: Sequence[tuple[Point, Point]], metric: s
     place = f" at {_place(curves, point)}" if len(curves.keys) > 1 else ""
     figures = f"{curves.format_value(point, metric)} against {curves.format_value(first, metric)}"
     if difference == (0, 0, 0):
-        return f"The {quantity.words} is the same with {own} as with {other}{place}: {curves.format_value(point, metric)}."
+        return (
+            f"The {quantity.words} is the same with {own} as with {other}{place}: {curves.format_value(point, metric)}."
+        )
     ends = " to ".join(map(quantity.format_value, difference[1:]))
     interval = f" The difference has a paired 95% interval of {ends}." if point.summary["trials"] > 1 else ""
     if not difference.excludes_zero:
         return f"By the {quantity.words}, {own} and {other} cannot be told apart{place}: {figures}.{interval}"
     side = "lower" if difference.value < 0 else "higher"
-    return f"With {own}, the {quantity.words} is {side} than with {other}{place}{_by(pairs, metric)}: {figures}.{interval}"
+    return (
+        f"With {own}, the {quantity.words} is {side} than with {other}{place}{_by(pairs, metric)}: {figures}.{interval}"
+    )
 
 
 def _at_several(curves: SweepCurves, pairs: Sequence[tuple[Point, Point]], metric: str) -> str:

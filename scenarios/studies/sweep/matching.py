@@ -34,8 +34,9 @@ from scenarios.studies.sweep.root_finding import find_root
 MATCHED = 0.03  # A target is met if the metric is within this share of it.
 ROUGH_TOLERANCE, FINE_TOLERANCE = 0.01, 0.002
 ROUGH_SHARE = 0.1  # of the fine search's trials
-# The fine search has twice the reported trials, and at least this many steps. The compiled loop can afford more.
-LEAST_STEPS, LEAST_COMPILED_STEPS = 15_000, 300_000
+# The fine search has twice the reported trials, and at least LEAST_STEPS. The compiled loop can afford ten times the
+# trials, up to CHEAP_STEPS.
+LEAST_STEPS, CHEAP_STEPS = 15_000, 300_000
 OTHER_SEED = 2**62  # The seed is combined with this by exclusive or.
 
 # The key of each built-in trigger, and the power of the factor by which it grows. A larger factor sends less.
@@ -201,8 +202,8 @@ def _tuning_trials(scenario: Scenario, reported_trials: int) -> int:
     if not RunDescription(scenario).is_random:
         return 1
     steps = (Trial(replace(scenario, sensors=1), 0).source.last_step or 1) * scenario.sensors
-    least_steps = LEAST_COMPILED_STEPS if compiled.applies_to(scenario) else LEAST_STEPS
-    return max(2 * reported_trials, math.ceil(least_steps / steps))
+    cheap_trials = min(10 * reported_trials, CHEAP_STEPS // steps) if compiled.applies_to(scenario) else 0
+    return max(2 * reported_trials, math.ceil(LEAST_STEPS / steps), cheap_trials)
 
 
 def _for_tuning(values: Values) -> Scenario | None:

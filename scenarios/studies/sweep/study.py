@@ -1,8 +1,11 @@
 """Runs a sweep, and describes its result: a summary for each point, a CSV file, a LaTeX table and a page of plots."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+
+import msgspec
 
 from common import layout
 from common.settings.checks import NO_POSITION, study_key_notes
@@ -14,16 +17,28 @@ from scenarios.engines.workers import WorkerPool, check_scenarios, open_pool
 from scenarios.progress import show_progress
 from scenarios.results.pages.sweep import sweep_sections
 from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
-from scenarios.results.pages.sweep_text import sweep_header
+from scenarios.results.pages.sweep_tables import latex_table
+from scenarios.results.pages.sweep_text import sweep_header, sweep_setup
 from scenarios.results.points import METHOD, Point, add_differences
 from scenarios.results.tables import value_as_text
-from scenarios.studies.study import StudyRequest, StudyResult, write_result
+from scenarios.studies.study import StudyRequest, StudyResult, Style, write_result
 from scenarios.studies.sweep.grid import MATCH_KEY, SweepGrid, method_prefix, points_of
 from scenarios.studies.sweep.matching import record_tuning, tune, tuned_keys
+from scenarios.studies.sweep.study_file import StudyFiles
 
 DEFAULT_TRIALS = 100
 TUNING_WORK = 5  # Tuning takes about this many times the trials that are reported.
 PRINTED_METRICS, PRINTED_ROWS = 4, 40  # The page and sweep.csv have the rest.
+LATEX_FILE, PAGE_FILE = "table.tex", "page.json"
+
+
+class PageRecord(msgspec.Struct):
+    """page.json: what the page says besides the numbers, so that it can be drawn again."""
+
+    format: int = 1
+    topic: SweepTopic = SweepTopic()
+    setup: dict[str, str] = {}
+    style: Style | None = None
 
 
 @show_progress("running the sweep")
@@ -32,18 +47,22 @@ def sweep(request: StudyRequest, grid: SweepGrid) -> StudyResult:
     request = request._replace(trials=(trials := request.trials or DEFAULT_TRIALS))
     points = checked_points(request, grid)
     scenarios = [point.scenario for point in points]
+    files = StudyFiles.of(request, grid) if request.keeps_files and not grid.listed else StudyFiles()
     options = [request.by_step, grid.methods, grid.match]
     with (
         open_pool(scenarios, trials * (TUNING_WORK if grid.match else 1), request.workers) as pool,
         open_journal(scenarios, trials, request.out, request.overwrite, options) as journal,
     ):
-        folder = journal.folder
+        files.write(folder := journal.folder)
         try:
             simulate_grid(request, grid, points, pool, journal)
         except KeyboardInterrupt:
             raise RunError(f"interrupted; the same command resumes the sweep in {folder}") from None
         result = grid.describe(request, points, folder) if grid.describe else describe_sweep(points, grid.topic, folder)
-        return write_result(with_grid_notes(request, grid, points), result)
+        page = PageRecord(topic=grid.topic, setup=dict(result.header.setup), style=request.style)
+        texts = {**result.texts, PAGE_FILE: json.dumps(msgspec.to_builtins(page), indent=2) + "\n"}
+        request = request._replace(notes=[*request.notes, *files.notes])
+        return write_result(with_grid_notes(request, grid, points), result._replace(texts=texts))
 
 
 def checked_points(request: StudyRequest, grid: SweepGrid) -> list[Point]:
@@ -83,18 +102,21 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     return request._replace(notes=[*request.notes, *notes])
 
 
-def describe_sweep(points: Sequence[Point], topic: SweepTopic, folder: Path) -> StudyResult:
-    """The result of points that have been simulated."""
+def describe_sweep(
+    points: Sequence[Point], topic: SweepTopic, folder: Path, setup: Mapping[str, str] | None = None
+) -> StudyResult:
+    """The result of points that have been simulated. By default, their scenarios give the `setup`."""
     curves = SweepCurves(points)
     return StudyResult(
         folder,
         points[0].scenario,
         [point.summary for point in points],
-        sweep_header(curves, topic),
+        sweep_header(curves, topic, setup or sweep_setup(points)),
         [_table(curves, topic)],
         topic.title,
         partial(sweep_sections, curves, topic),
         {"sweep.csv": (point.csv_row() for point in points)},
+        {LATEX_FILE: latex_table(curves)},
     )
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from scenarios.engines.workers import Workers, evaluate
+from scenarios.results.histogram import histogram_of, percentiles_without_each
 from scenarios.results.intervals import confidence_interval, leave_one_out, metric_interval, replicates_of
 from scenarios.results.metrics import METRICS
+from scenarios.results.points import Point
 from tests.support import scenario
 
 
@@ -27,3 +29,40 @@ def test_a_wide_interval_stays_within_its_metrics_bounds(name, replicates):
 def test_one_diverged_batch_does_not_erase_the_others():
     batches = [{"trials": 1, "rmse.sum": total, "rmse.count": 1} for total in (4, 1e40, 4)]
     assert replicates_of("rmse", leave_one_out(batches))[2] == 2
+
+
+COVERED = ("rmse", "position_rmse", "nees", "send_rate", "wire_bytes", "coverage", "position_error_95")
+
+
+def compared(seed, trials):
+    """Two methods on the same random numbers."""
+    kalman = (f"seed={seed}", "steps=30", "trigger.y=0.002", "filter.name=clset-kf")
+    points = [Point({}, scenario(*kalman, *own)) for own in ((), ("filter.q=12",))]
+    for point, batches in zip(points, evaluate([point.scenario for point in points], trials, Workers(1)), strict=True):
+        point.record(batches)
+    return points
+
+
+@pytest.mark.parametrize(("seeds", "margin"), [(30, 0.16), pytest.param(1000, 0.03, marks=pytest.mark.soak)])
+def test_intervals_and_paired_intervals_hold_the_long_run_value_95_times_in_100(seeds, margin):
+    """Each margin is four standard deviations of the share."""
+    first, second = compared(seed=seeds, trials=200 * seeds)
+    runs = [compared(seed, trials=50) for seed in range(seeds)]
+    shares = {}
+    for name in COVERED:
+        own = [a.interval(name) for a, _ in runs], first.value(name)
+        paired = [b.minus(a, name) for a, b in runs], second.value(name) - first.value(name)
+        for kind, (intervals, truth) in {"own": own, "paired": paired}.items():
+            shares[name, kind] = float(np.mean([low <= truth <= high for _, low, high in intervals]))
+    print(shares)
+    assert shares == pytest.approx(dict.fromkeys(shares, 0.95), abs=margin)
+    worst = np.array([a.interval("worst_position_error") for a, _ in runs])
+    typical = worst[:, 0].mean()
+    print(share := np.mean((worst[:, 1] <= typical) & (typical <= worst[:, 2])))
+    assert share > 0.95 - margin
+
+
+def test_a_percentiles_replicates_are_those_of_the_values_themselves():
+    values = np.random.default_rng(0).lognormal(size=(5, 400))
+    expected = [np.quantile(values, 0.9), *(np.quantile(np.delete(values, i, axis=0), 0.9) for i in range(5))]
+    assert percentiles_without_each([*map(histogram_of, values)], 0.9) == pytest.approx(expected, rel=0.02)

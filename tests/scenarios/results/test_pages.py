@@ -7,6 +7,7 @@ from html.parser import HTMLParser
 
 import pytest
 
+import scenarios
 from common.logs.reading import read_run
 from scenarios.results.noise_context import noise_context
 from scenarios.results.pages import labels
@@ -91,7 +92,7 @@ def test_latency_leads_with_what_a_user_holds_and_explains_the_error_that_falls(
 @pytest.mark.usefixtures("no_figure_files")
 def test_a_sweep_does_not_pass_chance_off_as_a_difference(tmp_path):
     swept_in(tmp_path, {"steps": 20}, parse_grid(["trigger.y=0.01,0.02", "seed=1,2"]), 25)
-    assert text_on_page(tmp_path).endswith("That gap may be chance.")
+    assert text_on_page(tmp_path).endswith("The two cannot be told apart.")
 
 
 @pytest.fixture
@@ -143,10 +144,10 @@ def test_a_plot_that_would_be_flat_does_not_lead(tmp_path, figures):
     [
         (
             ["trigger.y=0.0001,0.01", "filter.name=vbf,etvbf"],
-            "filter etvbf, the position error falls .* At 0.0001",
+            "filter etvbf, the position error falls .* With the filter etvbf, the position error is higher .* different shares",
         ),
         (["filter.r=1,150,100000"], "The position error is lowest, .* when the first guess r .* is 150"),
-        (["seed=1,2", "link.transport=tcp,udp"], "The traffic is lowest, .* UDP"),
+        (["seed=1,2", "link.transport=tcp,udp"], "With UDP, the traffic is lower than with TCP"),
         (["trigger.radius=5,10"], "trigger.radius changed nothing"),
     ],
 )
@@ -205,3 +206,40 @@ def test_no_error_is_drawn_where_the_estimator_published_nothing(tmp_path):
     (chart,) = (chart for chart in SessionPlots(log).charts() if chart.title.startswith("Error"))
     line = chart.plot.renderers[-1].data_source.data
     assert [time for time, error in zip(line["x"], line["y"], strict=True) if math.isnan(error)] == [21, 40]
+
+
+def test_a_rate_is_plotted_and_quoted_as_it_was_reached(tmp_path, figures):
+    points = swept_in(tmp_path, {"steps": 30}, parse_grid(["trigger.rate=0.1,0.3"]), 3)
+    reached = [100 * point["send_rate"] for point in points]
+    assert reached[0] > 20  # So short a run misses its target.
+    for name in ("nees", "position_rmse_by_send_rate"):
+        assert list(figures[name].axes[0].lines[0].get_xdata()) == pytest.approx(reached)
+    assert f"sent goes from {reached[0]:.3g}% to {reached[1]:.3g}%" in text_on_page(tmp_path)
+
+
+def test_figures_for_a_paper_fit_a_column_and_leave_out_a_missed_target(tmp_path, figures):
+    name, periodic = "_a & $b$", {"trigger.kind": "periodic"}
+    methods = {name: periodic, "Same": periodic, "Always": {"trigger.kind": "always"}}
+    settings = {"steps": 20, "filter.name": "clset-kf"}
+    grid = {"vary": {"model.R": [10, 99]}, "methods": methods, "match": {"send_rate": [0.25, 0.5]}}
+    scenarios.sweep("paper", settings, 2, **grid, by_step=True, style="paper", out=tmp_path)
+    figure = figures["position_rmse_by_send_rate"]
+    texts, lines = figure.legends[0].get_texts(), figure.axes[0].lines
+    assert (figure.get_figwidth(), {text.get_fontsize() for text in texts}) == (3.5, {8})
+    assert [(text.get_text(), text.get_parse_math()) for text in texts[:2]] == [(name, False), ("Same", False)]
+    assert [line.get_linestyle() for line in lines] == ["-", "--"] * 2
+    assert lines[0].get_color() == lines[1].get_color() != lines[2].get_color()
+    assert lines[0].get_marker() == lines[1].get_marker() != lines[2].get_marker()
+    assert "position_rmse_by_step" in figures
+    assert any("over the same trials" in caption for caption in leading_captions(tmp_path))
+    assert "is the same with Same as with" in text_on_page(tmp_path)
+    assert "The target of 25% was not reached" in text_on_page(tmp_path, "caution")
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_page_finds_a_small_difference_though_the_intervals_overlap(tmp_path):
+    settings = {"trigger.y": 0.002, "link.up.loss": 0.5, "feedback.mode": "none"}
+    methods = {"known-noise": {"filter.name": "known-noise"}, "ETVBF": {}}
+    known, learned = scenarios.sweep("paper", settings, 150, methods=methods, out=tmp_path, workers=1)
+    assert learned["intervals"]["position_rmse"][1] > known["intervals"]["position_rmse"][0]
+    assert text_on_page(tmp_path).startswith("With ETVBF, the position error is lower than with known-noise")

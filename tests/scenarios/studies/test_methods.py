@@ -29,7 +29,7 @@ class Coin(etvbf.Trigger):
 @pytest.fixture
 def brief_tuning(monkeypatch):
     monkeypatch.setattr(matching, "LEAST_STEPS", 1)
-    monkeypatch.setattr(matching, "LEAST_COMPILED_STEPS", 1)
+    monkeypatch.setattr(matching, "CHEAP_STEPS", 1)
 
 
 @pytest.mark.usefixtures("brief_tuning")
