@@ -120,7 +120,6 @@ def _run_file(path: Path) -> ModuleType:
         return sys.modules[name]
 
 
-@functools.lru_cache(maxsize=256)
 def forget_edited_files() -> bool:
     """Makes each file that has changed since it was run be run again at its next use. True if there was one."""
     with _loading:
@@ -131,6 +130,7 @@ def forget_edited_files() -> bool:
     return bool(edited)
 
 
+@functools.lru_cache(maxsize=256)
 def options_of(function: Callable[..., Any], skipped: int = 0) -> dict[str, inspect.Parameter]:
     """Returns the parameters that a user may set: all but the first `skipped`, which the library passes itself."""
     return dict(list(inspect.signature(function).parameters.items())[skipped:])

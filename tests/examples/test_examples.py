@@ -2,11 +2,15 @@
 
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from tests.support import output_in_process
 
 ROOT = Path(__file__).parents[2]
 
@@ -43,16 +47,26 @@ def test_the_manuals_python_runs(page, tmp_path):
     assert "[" in output_of("\n".join(blocks), tmp_path)
 
 
-def test_the_research_guide_runs(tmp_path, monkeypatch, capsys):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "research.md").read_text(encoding="utf-8"), re.DOTALL)
+@pytest.mark.parametrize("most_trials", [4, pytest.param(10_000, marks=pytest.mark.soak)])
+def test_the_research_guide_runs(most_trials, tmp_path, monkeypatch, capsys, request):
+    guide = (ROOT / "docs" / "research.md").read_text(encoding="utf-8")
+    guide = re.sub(r"(trials ?= ?)(\d+)", lambda found: f"{found[1]}{min(int(found[2]), most_trials)}", guide)
+    if most_trials < 100:
+        request.getfixturevalue("no_figure_files")
+        monkeypatch.setattr("scenarios.studies.sweep.matching.LEAST_STEPS", 1)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in blocks:
-        if block.startswith("# box.py"):
-            Path("box.py").write_text(block, encoding="utf-8")
-        else:
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", guide, re.DOTALL):
+        if language == "toml":
+            Path("mine.toml").write_text(block, encoding="utf-8")
+        elif language == "sh":
+            for line in block.splitlines():
+                output_in_process(*shlex.split(line, comments=True)[1:])
+        elif language == "python":
             exec(block, names)
-    assert names["table"].shape[0] == 8
-    assert Path("trade_off.pdf").stat().st_size > 1000
-    assert names["steps"]["R0_0"][150] > names["steps"]["R0_0"][75]
-    assert "{'trigger.reference': 'last-sent'} 0." in capsys.readouterr().out
+    assert [point["matched"] for point in names["points"]] == [True] * 9
+    assert all(point["differences"]["position_rmse"][0] < 0 for point in names["points"][3:6])
+    assert Path("again/table.tex").read_bytes() == Path("mine/table.tex").read_bytes()
+    assert Path("mine/figures/position_rmse_by_send_rate.pdf").exists() == (most_trials > 100)
+    assert "Box {'trigger.options.half_width': " in capsys.readouterr().out

@@ -52,6 +52,7 @@ _PAPER_STYLE: Any = {
     "legend.handlelength": 2.6,
     "legend.labelspacing": 0.25,
     "lines.linewidth": 1.0,
+    "lines.markeredgewidth": 0.8,
     "savefig.bbox": "standard",  # Cropping would change the width.
 }
 
@@ -95,7 +96,8 @@ def line_style(index: int, dashes: int | None = None) -> dict[str, Any]:
         "color": COLOURS[index % len(COLOURS)],
         "linestyle": DASHES[(index if dashes is None else dashes) % len(DASHES)],
         "marker": MARKERS[index % len(MARKERS)],
-        "markersize": 3.5,
+        "markersize": 4.5,
+        "markerfacecolor": "none",  # A filled marker would hide another at the same place.
     }
 
 
@@ -103,7 +105,8 @@ def plot_curve(
     axes: Axes, x: Sequence[Any], intervals: ArrayLike, index: int, label: str, as_bars: bool = False
 ) -> None:
     """Draws a curve with its confidence band, or bars where bands would overlap. `index` chooses its style."""
-    plot_intervals(axes, x, intervals, line_style(index) | {"marker": "o" * (len(x) <= 15), "label": label}, as_bars)
+    dots = {"marker": "o" * (len(x) <= 15), "markersize": 3.5, "markerfacecolor": None}
+    plot_intervals(axes, x, intervals, line_style(index) | dots | {"label": label}, as_bars)
 
 
 def plot_intervals(axes: Axes, x: Sequence[Any], intervals: ArrayLike, style: dict[str, Any], as_bars: bool) -> None:

@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import numpy as np
-
 from scenarios.results.pages import labels
 from scenarios.results.pages.page import EmbeddedImage, PageSection, PageTable
 from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
 from scenarios.results.pages.sweep_plots import difference_plot, heat_map, metric_plot, step_plot
 from scenarios.results.pages.sweep_tables import interval_table, key_titles
-from scenarios.results.points import METHOD
+from scenarios.results.points import METHOD, Point
 
 NEARLY_EQUAL = 0.05  # Two curves that differ by a smaller share at half of their points are hard to tell apart.
 INTERVALS = (
@@ -53,24 +51,26 @@ def _images(curves: SweepCurves, topic: SweepTopic, folder: Path) -> tuple[list[
     else:
         leading += [plots.pop(metric) for metric in metrics if metric in plots]
         more += [heat_map(curves, first, folder)] if curves.map_keys else []
-    if any(point is not other for point, other in curves.baselines.items()):
-        is_needed = _nearly_coincide(curves, first) and (curves.method_key == METHOD or not topic.leading_metrics)
-        (leading if is_needed else more).append(difference_plot(curves, first, folder))
+    paired = {point for point, other in curves.baselines.items() if point is not other}
+    if paired:  # A method that is far off would hide the small differences, and its own is plain to see.
+        near = _nearly_coinciding(curves, first)
+        is_needed = near and (curves.method_key == METHOD or not topic.leading_metrics)
+        (leading if is_needed else more).append(difference_plot(curves, first, folder, near or paired))
     by_step = curves.results[0].summary.get("by_step", {})
     for index, metric in enumerate(name for name in curves.metrics if name in by_step):
         (more if index else leading).append(step_plot(curves, metric, folder))
     return leading, [*more, *plots.values()]
 
 
-def _nearly_coincide(curves: SweepCurves, metric: str) -> bool:
-    """True if any method's curve lies on the first method's."""
-    is_near: dict[str, list[bool]] = {}
+def _nearly_coinciding(curves: SweepCurves, metric: str) -> set[Point]:
+    """The points of each method whose curve lies on the first method's."""
+    is_near: dict[str, dict[Point, bool]] = {}
     for point, first in curves.baselines.items():
         if point is not first:
             gap = abs(point.value(metric) - first.value(metric))
             method = repr(point.coordinates[curves.method_key or ""])
-            is_near.setdefault(method, []).append(gap < NEARLY_EQUAL * abs(first.value(metric)))
-    return any(np.mean(own) >= 0.5 for own in is_near.values())
+            is_near.setdefault(method, {})[point] = gap < NEARLY_EQUAL * abs(first.value(metric))
+    return {point for own in is_near.values() if 2 * sum(own.values()) >= len(own) for point in own}
 
 
 def _table(curves: SweepCurves) -> PageTable:

@@ -5,7 +5,7 @@ A method keeps its colour and its marker in every figure, and a second factor ha
 
 import itertools
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ from scenarios.results.pages.figures import (
 from scenarios.results.pages.heat_maps import GridAxis, heat_maps
 from scenarios.results.pages.page import EmbeddedImage, save_figure
 from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCurves
-from scenarios.results.points import Point
+from scenarios.results.points import Point, grouped
 
 MOST_MARKERS = 8  # on one curve
 CHARACTERS_PER_INCH = 13  # in a label of a tick, with some room to spare
@@ -40,13 +40,14 @@ Style = dict[str, Any]
 class CurveStyles:
     """The style and the legend of curves that run along the key `along`."""
 
-    def __init__(self, curves: SweepCurves, along: str | None) -> None:
-        self._curves, self._along = curves, along
+    def __init__(self, curves: SweepCurves, along: str | None, points: Sequence[Point] = ()) -> None:
+        """By default, there is a style for every point of the sweep."""
+        self._curves, self._along, points = curves, along, points or curves.results
         self._colour_key = curves.method_key if curves.method_key != along else None
-        self._first, self._second = (list(dict.fromkeys(map(part, curves.results))) for part in (self._own, self._rest))
+        self._first, self._second = (list(dict.fromkeys(map(part, points))) for part in (self._own, self._rest))
         if len(self._second) > len(DASHES):  # Dashes cannot tell so many apart, so each curve gets its own style.
             self._colour_key = None
-            self._first, self._second = list(dict.fromkeys(map(self._own, curves.results))), [""]
+            self._first, self._second = list(dict.fromkeys(map(self._own, points))), [""]
 
     def _own(self, point: Point) -> str:
         keys = [self._colour_key] if self._colour_key else self._curves.factors
@@ -86,8 +87,9 @@ def metric_plot(curves: SweepCurves, metric: str, folder: Path, against: str | N
     return save_figure(figure, caption, folder, f"{metric}_by_{against}" if against else metric)
 
 
-def difference_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
-    paired = ([point for point in own if curves.baselines.get(point, point) is not point] for own in curves.curves)
+def difference_plot(curves: SweepCurves, metric: str, folder: Path, points: Collection[Point]) -> EmbeddedImage:
+    """Plots a metric at these points, minus that of the first method."""
+    paired = ([point for point in own if point in points] for own in curves.curves)
     key, quantity = curves.method_key or "", curves.quantity(metric)
     first = labels.value_in_words(key, curves.results[0].coordinates[key])
     title = quantity._replace(words=textwrap.fill(f"{quantity.words} minus that of {first}", 32))
@@ -134,9 +136,12 @@ def _draw(
 
 
 def step_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
-    """Plots a metric at each step, with a curve for each point."""
-    points = [point for point in curves.results if point.is_matched][:MAX_CURVES]
-    quantity, styles, values = curves.quantity(metric), CurveStyles(curves, None), []
+    """Plots a metric at each step, with a curve for each point. Of many points, it takes all methods at a few."""
+    groups = grouped(curves.results, apart_from=curves.method_key)
+    groups = groups[: min(max(MAX_CURVES // len(groups[0]), 1), len(DASHES))] if curves.method_key else groups
+    chosen = [point for group in groups for point in group][:MAX_CURVES]
+    points = [point for point in chosen if point.is_matched]
+    quantity, styles, values = curves.quantity(metric), CurveStyles(curves, None, chosen), []
     figure, axes = new_figure("", "Step", quantity.title)
     for index, point in enumerate(points):
         y = quantity.in_display_units(np.array(point.summary["by_step"][metric], dtype=float))
@@ -146,8 +151,8 @@ def step_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     _scale_y(axes, values)
     styles.add_legend(figure, points)
     caption = f"The {quantity.words} at each step, over all the trials."
-    if len(curves.results) > MAX_CURVES:
-        caption += f" These are the first {MAX_CURVES} points; summary.json has them all."
+    if len(points) < len(curves.results):
+        caption += f" These are {len(points)} of the {len(curves.results):,} points; summary.json has them all."
     return save_figure(figure, caption, folder, f"{metric}_by_step")
 
 

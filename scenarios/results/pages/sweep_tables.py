@@ -40,7 +40,8 @@ def interval_table(curves: SweepCurves) -> PageTable:
     columns = [*key_titles(curves), *(quantity.title for quantity in quantities.values())]
     rows = [
         curves.key_cells(point, labels.value_in_words)
-        + [_with_interval(point.interval(name), quantity) for name, quantity in quantities.items()]
+        + [number(quantities[name].in_display_units(point.value(name))) for name in quantities if name != metric]
+        + [_with_interval(point.interval(metric), quantities[metric])]
         for point in curves.results
     ]
     if curves.method_key:

@@ -144,7 +144,7 @@ def test_a_plot_that_would_be_flat_does_not_lead(tmp_path, figures):
     [
         (
             ["trigger.y=0.0001,0.01", "filter.name=vbf,etvbf"],
-            "filter etvbf, the position error falls .* With the filter etvbf, the position error is higher .* different shares",
+            "filter etvbf, the position error falls .* error is higher .* different shares",
         ),
         (["filter.r=1,150,100000"], "The position error is lowest, .* when the first guess r .* is 150"),
         (["seed=1,2", "link.transport=tcp,udp"], "With UDP, the traffic is lower than with TCP"),
