@@ -32,7 +32,7 @@ def measurement(step, sequence=None):
 class EstimatorHarness(Recorder):
     """Step k of a sensor that joins at time 0 is due at time k."""
 
-    def __init__(self, capacity=(100, 1e4), name="etvbf", own_model=None, **settings):
+    def __init__(self, capacity=(100, 1e4), name="etvbf", own_model=None, control=None, **settings):
         self.now, self.news, self.backfill = 0.0, [], []
         self.rows, self.ends, self.replies = defaultdict(list), [], defaultdict(list)
         targets = TargetFactory(
@@ -40,6 +40,7 @@ class EstimatorHarness(Recorder):
             EstimatorSettings(**settings),
             capacity[0],
             own_model=own_model,
+            control=control,
         )
         self.estimator = Estimator(targets, self, Capacity(*capacity))
 

@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from common.settings.keys import ControlSettings
 from common.wire.traffic import Meter
 from estimator_node.sessions.peer import Peer
 from scenarios.studies.report import write_report
@@ -31,7 +32,7 @@ def test_a_result_folder_gives_the_summary_that_it_gave(folder, tmp_path):
 
 def replayed(recording, name="etvbf"):
     lines = [json.loads(line) for line in recording.read_text(encoding="utf-8").splitlines()]
-    harness, peer = EstimatorHarness(name=name), Peer(Meter())
+    harness, peer = EstimatorHarness(name=name, control=ControlSettings(K=[[0.8]])), Peer(Meter())
     for line in lines:
         if "up" in line:
             harness.send(peer, bytes.fromhex(line["up"]), at=line["time"])
