@@ -112,7 +112,7 @@ def test_any_model_and_a_budget_work_on_the_sensor(tmp_path):
 
 
 def test_the_filter_on_the_sensor_needs_a_trigger_with_a_reference():
-    with pytest.raises(InputError, match="needs threshold"):
+    with pytest.raises(InputError, match=r"filter\.at, trigger\.kind: "):
         run("filter.at=sensor", "trigger.kind=periodic")
 
 

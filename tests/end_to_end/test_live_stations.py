@@ -55,7 +55,7 @@ def test_a_stations_key_feeds_only_its_own_place(tmp_path):
     ("arguments", "cause"),
     [
         (["sensor", "radars"], "--station: expected one of west, south, north"),
-        (["run", "radars", *sets("stations.west.link.transport=udp")], "give all stations the same"),
+        (["run", "radars", *sets("stations.west.link.transport=udp")], "cannot use stations on both TCP and UDP"),
     ],
 )
 def test_what_cannot_run_is_refused_in_one_line(tmp_path, arguments, cause):

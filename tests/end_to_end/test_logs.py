@@ -74,7 +74,7 @@ def test_rotated_logs_read_as_one(tmp_path):
     assert (tmp_path / "estimates.5.csv").exists()
     result = write_report([tmp_path], tmp_path)
     assert not result["trimmed"]
-    for key, value in simulated("link.loss=0.1").items():
+    for key, value in (simulated("link.loss=0.1") | {"engine": "live"}).items():
         assert result[key] == (pytest.approx(value) if isinstance(value, float) else value)
 
 

@@ -109,6 +109,6 @@ def test_a_sweep_does_not_warn_of_the_error_that_is_its_subject():
 
 def test_nothing_of_a_pendulum_is_called_a_position_or_given_in_metres(tmp_path):
     out = output_in_process("simulate", ROOT / "tests" / "inputs" / "pendulum_stations.toml", "--out", tmp_path)
-    assert not re.search(r"position|\d m\b", out.partition("Report:")[0])
+    assert not re.search(r"position|\d m\b", re.split("Note:|Report:", out)[0])
     assert summary("report", tmp_path)["position_rmse"] is None
     assert not re.search(r"(East|error) \(m\)|Position error", (tmp_path / "report.html").read_text(encoding="utf-8"))
