@@ -156,7 +156,7 @@ def link(
             log.append_to(new_folder(out, "link"))
         with show_status(lambda: "; ".join(relay.status()), lambda: lines(*relay.status()), "status: ") as show:
             relay.run(stop, once, timeout, show)
-    log.counts, log.has_missed_start = relay.summary(), relay.has_missed_start()
+    log.counts, log.usage, log.has_missed_start = relay.summary(), relay.usage(), relay.has_missed_start()
     if out:
         log.append_to(out)
     commands.finish(log.counts, relay.in_words(), as_json)

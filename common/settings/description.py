@@ -164,6 +164,11 @@ class RunDescription:
         return self.scheme in ("every-step", "on-change") or self.control is not None
 
     @property
+    def lacks_reply_windows(self) -> bool:
+        """True if the way of sending needs feedback after a silent step, which opens no reply window."""
+        return self.scheme == "every-step" and self.scenario.link.reply_after is not None
+
+    @property
     def is_compact(self) -> bool:
         compact = self.scenario.delivery.compact
         return self.scenario.filter.at == "sensor" if compact is None else compact

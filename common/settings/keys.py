@@ -40,6 +40,8 @@ Variances = float | list[float | list[float]]  # one for all, the diagonal, or t
 Bitrate = Annotated[float, Meta(ge=1, le=1e12)]
 HeaderBytes = Annotated[int, Meta(ge=0, le=65_536)]
 QueueLength = Annotated[int, Meta(ge=0, le=1_000_000)]
+DutyCycle = Annotated[float, Meta(ge=1e-6, le=1)]
+QueuePolicy = Literal["fifo", "newest"]
 GilbertElliott = tuple[Share, Share, Share, Share]
 Period = Annotated[float, Meta(ge=0.001, le=3600)]
 
@@ -121,6 +123,8 @@ class DirectionSettings(Section, frozen=True):
     packet_time: Seconds | None = None
     header_bytes: HeaderBytes | None = None
     queue: QueueLength | None = None
+    queue_policy: QueuePolicy | None = None
+    duty_cycle: DutyCycle | None = None
 
 
 class LinkSettings(Section, frozen=True):
@@ -140,6 +144,9 @@ class LinkSettings(Section, frozen=True):
     packet_time: Seconds = 0.0
     header_bytes: HeaderBytes | None = None
     queue: QueueLength = 1_000
+    queue_policy: QueuePolicy = "fifo"
+    duty_cycle: DutyCycle = 1.0
+    reply_after: Annotated[float, Meta(gt=0, le=3600)] | None = None
     sharing: Literal["none", "queue", "aloha"] = "none"
     up: DirectionSettings = DirectionSettings()
     down: DirectionSettings = DirectionSettings()

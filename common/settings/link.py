@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from common.settings.keys import DirectionSettings, EstimatorSettings, LinkSettings, Scenario
+from common.settings.keys import DirectionSettings, EstimatorSettings, LinkSettings, QueuePolicy, Scenario
+
+SECOND_WINDOW_SECONDS = 1.0  # A LoRaWAN device that gets no reply listens again this much later.
 
 
 class Impairment(NamedTuple):
@@ -25,23 +27,37 @@ class Impairment(NamedTuple):
     packet_time: float
     header_bytes: int | None
     queue: int
+    queue_policy: QueuePolicy
+    duty_cycle: float
+    reply_after: float | None  # It belongs to the link as a whole, and binds both directions.
 
     @property
     def takes_airtime(self) -> bool:
         return self.bitrate is not None or self.packet_time > 0
 
     @property
+    def has_queue(self) -> bool:
+        """True if a message may have to wait its turn."""
+        return self.takes_airtime or self.reply_after is not None
+
+    @property
+    def is_regulated(self) -> bool:
+        """True if a transmitter must at times stay off, although it has something to send."""
+        return (self.takes_airtime and self.duty_cycle < 1) or self.reply_after is not None
+
+    @property
     def loses_by_itself(self) -> bool:
         """True if it can lose a message even with no other traffic."""
-        return bool(self.loss or self.outages or self.gilbert_elliott or self.trace)
+        replaces = self.queue_policy == "newest" and self.has_queue
+        return bool(self.loss or self.outages or self.gilbert_elliott or self.trace or replaces)
 
     @property
     def is_perfect(self) -> bool:
         is_delayed = self.delay or self.jitter or self.stalls or self.delay_changes
-        return not (self.loses_by_itself or is_delayed or self.duplicate or self.takes_airtime)
+        return not (self.loses_by_itself or is_delayed or self.duplicate or self.has_queue)
 
 
-_values_of = operator.attrgetter(*Impairment._fields)
+_values_of = operator.attrgetter(*Impairment._fields[:-1])  # All but `reply_after` may differ by direction.
 
 
 def impairments(link: LinkSettings) -> tuple[Impairment, Impairment]:
@@ -49,7 +65,7 @@ def impairments(link: LinkSettings) -> tuple[Impairment, Impairment]:
 
     def merged(direction: DirectionSettings) -> Impairment:
         pairs = zip(_values_of(direction), _values_of(link), strict=True)
-        return Impairment._make([shared if own is None else own for own, shared in pairs])
+        return Impairment._make([shared if own is None else own for own, shared in pairs] + [link.reply_after])
 
     return merged(link.up), merged(link.down)
 
@@ -58,13 +74,21 @@ def is_perfect(link: LinkSettings) -> bool:
     return all(direction.is_perfect for direction in impairments(link))
 
 
-def has_limited_capacity(link: LinkSettings) -> bool:
+def takes_airtime(link: LinkSettings) -> bool:
     return any(direction.takes_airtime for direction in impairments(link))
+
+
+def has_limited_capacity(link: LinkSettings) -> bool:
+    return any(direction.has_queue for direction in impairments(link))
+
+
+def is_regulated(link: LinkSettings) -> bool:
+    return any(direction.is_regulated for direction in impairments(link))
 
 
 def is_shared(link: LinkSettings) -> bool:
     """True if one sensor's traffic can delay or destroy another's."""
-    return link.sharing != "none" and has_limited_capacity(link)
+    return link.sharing != "none" and takes_airtime(link)
 
 
 def can_lose(link: LinkSettings) -> bool:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from common.settings.description import TRIGGERS_WITHOUT_REFERENCE, RunDescription
 from common.settings.keys import StationSettings
-from common.settings.link import Impairment, has_limited_capacity, impairments, is_perfect, is_shared
+from common.settings.link import Impairment, impairments, is_perfect, is_shared, takes_airtime
 from common.settings.models import MOTIONS, varying_names
 from etvbf.filters import FILTERS
 from etvbf.models.stations import KINDS
@@ -110,6 +110,10 @@ OWN_LAW = Feature("your own control law", "control.law", lambda run: run.scenari
 OWN_GAIN = Feature("your own gain", "control.K", lambda run: run.scenario.control.K)
 ON_CHANGE = Feature("feedback on change", "feedback.mode", lambda run: run.scenario.feedback.mode == "on-change")
 MODE_NONE = Feature("the feedback mode none", "feedback.mode", lambda run: run.scenario.feedback.mode == "none")
+REPLY_WINDOWS = Feature(
+    "reply windows", "*link.reply_after *link.preset", _any_sensor(lambda run: run.scenario.link.reply_after)
+)
+SHARED_QUEUE = Feature("one shared queue", "link.sharing", lambda run: run.scenario.link.sharing == "queue")
 
 
 class Conflict(NamedTuple):
@@ -140,6 +144,7 @@ CONFLICTS = (
     Conflict(CONTROL, (AT_SENSOR, OTHER_REFERENCE, MODE_NONE), "the inputs travel with the estimator's feedback"),
     Conflict(OWN_LAW, (OWN_GAIN,), "each gives the whole law"),
     Conflict(OWN_LAW, (ON_CHANGE,), "the actuator can work out only the inputs of a gain"),
+    Conflict(REPLY_WINDOWS, (SHARED_QUEUE,), "a window follows a message from the sensor's own radio"),
 )
 
 
@@ -357,13 +362,14 @@ NO_EFFECT = (
         lambda s: 1 < s.value <= 1 / (1 - s.direction.loss),
         "independent losses already come in runs of that length",
     ),
-    NoEffect("link.sharing", lambda s: not has_limited_capacity(s.run.scenario.link), _NO_AIRTIME),
+    NoEffect("link.sharing", lambda s: not takes_airtime(s.run.scenario.link), _NO_AIRTIME),
     NoEffect(
         "link.sharing",
         lambda s: s.value == "queue" and s.support is not RELAY and not (s.station or FLEET.is_in(s.run)),
         "there is only one sensor",
     ),
-    NoEffect("link.queue", lambda s: not s.direction.takes_airtime, _NO_AIRTIME),
+    NoEffect("link.queue link.queue_policy", lambda s: not s.direction.has_queue, _NO_AIRTIME),
+    NoEffect("link.duty_cycle", lambda s: not s.direction.takes_airtime, _NO_AIRTIME),
     NoEffect("link.header_bytes", lambda s: not s.direction.bitrate, "it adds only to the airtime at a link.bitrate"),
     NoEffect(
         " ".join(f"link.{key}" for key in Impairment._fields),

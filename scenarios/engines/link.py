@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from common.settings.keys import LinkSettings
 from common.settings.link import Impairment, impairments
 from common.settings.seeds import Stream, generator, uniform_numbers
-from common.wire.messages import Bye, Hello, Measurement, NoFix, PeerError, Start, decode
+from common.wire.messages import Bye, Hello, Measurement, NoFix, PeerError, Ping, Start, decode
 from common.wire.traffic import transport_for
 from etvbf.arrays import Matrix, Vector
 from scenarios.engines.medium import Transmitter
@@ -108,8 +109,11 @@ class Direction:
 
     def __init__(self, impairment: Impairment, seed: int, trial: int, is_up: bool, default_header_bytes: int) -> None:
         self.impairment = impairment
-        self.is_perfect, self.takes_airtime = impairment.is_perfect, impairment.takes_airtime
-        self.transmitter = Transmitter(impairment.queue)  # On a shared channel, `Channel.attach` replaces this.
+        self.is_perfect, self.has_queue = impairment.is_perfect, impairment.has_queue
+        # The channel keeps its packets in these three.
+        self.transmitter = Transmitter[Any](impairment.queue)  # On a shared channel, `Channel.attach` replaces this.
+        self.held: deque[Any] = deque()  # those that wait for a reply window
+        self.newest: Any = None  # the last to join a queue
         self._header_bytes = default_header_bytes if impairment.header_bytes is None else impairment.header_bytes
         self._depends_on_time = bool(impairment.outages or impairment.stalls or impairment.delay_changes)
         self._trace = TraceReplay(read_trace(impairment.trace), trial) if impairment.trace else None
@@ -165,6 +169,14 @@ class Direction:
         return delay + (released_at - time) * (1 - 1e-6), 0.0
 
 
+def is_ping_after_hello(waiting: bytes, newer: bytes) -> bool:
+    """A sensor whose hello gets no answer goes back to pings. If those replaced it, it might never be sent."""
+    try:
+        return isinstance(decode(newer), Ping) and isinstance(decode(waiting), Hello)
+    except PeerError:
+        return False
+
+
 class Link:
     """Both directions between one sensor and the estimator.
 
@@ -186,7 +198,7 @@ class Link:
         self.needs_to_observe = True
         self._step_seconds: float | None = None
         self._has_seen_a_step = False
-        self._takes_airtime = up.takes_airtime or down.takes_airtime
+        self._has_queue = up.has_queue or down.has_queue
 
     def model_time(self, now: float) -> float:
         """The seconds since the first step."""
@@ -215,4 +227,4 @@ class Link:
 
     def _begin(self, first_step_at: float) -> None:
         self.first_step_at, self.has_started, self.has_ended = first_step_at, True, False
-        self._has_seen_a_step, self.needs_to_observe = True, self._takes_airtime
+        self._has_seen_a_step, self.needs_to_observe = True, self._has_queue

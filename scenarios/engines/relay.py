@@ -26,6 +26,7 @@ from common.words import counted, listed, number
 from etvbf.errors import InputError, RunError
 from scenarios.engines.channel import Channel, Packet
 from scenarios.engines.link import Link
+from scenarios.results.link_log import Usage
 
 SWEEP_SECONDS = 0.25
 REMEMBERED_LINKS = 50_000
@@ -34,7 +35,7 @@ CONNECT_SECONDS = 0.2  # Messages wait this long for the relay's connection to t
 SLICE_SECONDS = 0.005
 FAREWELL_SECONDS = 2.0  # A circuit stays at least this long after a bye, in case the bye is repeated.
 SHORTEST_TIMEOUT_SECONDS = 10.0
-LOSSES = ("lost", "collided", "overflowed")
+LOSSES = ("lost", "collided", "overflowed", "replaced", "held")
 
 
 class Circuit:
@@ -116,6 +117,9 @@ class Relay:
 
     def summary(self) -> dict[str, dict[str, float]]:
         return {way: counts | {"undelivered": self._undelivered[way]} for way, counts in self._channel.counts().items()}
+
+    def usage(self) -> dict[str, Usage]:
+        return self._channel.usage()
 
     def has_missed_start(self) -> bool:
         return any(link.has_missed_start for link in self._links.values())

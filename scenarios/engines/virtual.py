@@ -170,7 +170,7 @@ class VirtualRun:
         return events
 
     def link_log(self) -> LinkLog:
-        return LinkLog(self._trial.scenario.link, None, counts=self.channel.counts())
+        return LinkLog(self._trial.scenario.link, None, counts=self.channel.counts(), usage=self.channel.usage())
 
     def _handle_packet(self, now: float) -> None:
         """Handles the channel's next event."""

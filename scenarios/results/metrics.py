@@ -174,6 +174,11 @@ METRICS = {
         "Samples that reached the estimator neither as a measurement, a confirmed silence nor backfill."),
     "collided": Metric("collisions", "messages", "The sensors' messages that overlapped another, in one run."),
     "overflowed": Metric("queue drops", "messages", "The sensors' messages that met a full queue, in one run."),
+    "replaced": Metric(
+        "replaced messages", "messages", "The sensors' messages that a newer one replaced in the queue, in one run."),
+    "replies_dropped": Metric(
+        "replies dropped", "messages",
+        "The estimator's messages that met a full queue, were replaced or found no reply window, in one run."),
     "wire_bytes": Metric(
         "traffic", "kB", "Bytes on the wire in one run, in both directions, with packet headers.",
         _wire_bytes, plot_order=2, per_station=True),
@@ -196,6 +201,17 @@ METRICS = {
         "The airtime of all messages, in both directions, as a share of the length of the run. Packets that overlap "
         "or use separate links can take it over 100%.",
         _ratio("airtime", "seconds")),
+    "uplink_duty_cycle": Metric(
+        "duty cycle of the busiest sensor", "%",
+        "The share of the time for which it transmitted. Sensors in one shared queue count as one transmitter.",
+        bounds=SHARE),
+    "downlink_duty_cycle": Metric(
+        "duty cycle of the estimator", "%",
+        "The share of the time for which it transmitted, or with a link for each sensor, on the busiest of them.",
+        bounds=SHARE),
+    "setup_airtime": Metric(
+        "airtime of greeting and goodbye", "s",
+        "What the sensors' first greetings and last goodbyes would take. The load and the duty cycles leave it out."),
     "backfilled": Metric(
         "samples filled in", "samples", "Samples delivered after an outage.", _count_or_zero("backfilled")),
     "raw_scatter": Metric(

@@ -10,7 +10,7 @@ from common.wire.messages import Session
 from scenarios.results.age import age_statistics
 from scenarios.results.control import control_statistics
 from scenarios.results.estimation_error import error_statistics
-from scenarios.results.link_log import LinkLog
+from scenarios.results.link_log import LinkLog, link_statistics
 from scenarios.results.statistics import Statistics, station_prefix, sum_statistics, sums_by_step
 from scenarios.results.traffic import traffic_statistics
 
@@ -47,13 +47,7 @@ def fleet_statistics(vehicles: Sequence[Statistics], period: float, links: Seque
     total = (sum_statistics(vehicles) if len(vehicles) > 1 else vehicles[0]) | {"trials": 1, "steps": steps}
     if total.get("diverged"):
         return _as_diverged(total, min(stats["diverged_at"] for stats in vehicles if stats.get("diverged")))
-    counts = [link.counts for link in links if "airtime" in link.counts.get("uplink", ())]
-    if counts:  # Only a simulation, or a relay that was not killed, has logged its counts.
-        total["seconds"] = steps * period
-        total["airtime"] = sum(way["airtime"] for link in counts for way in link.values())
-        total["uplink_airtime"] = sum(link["uplink"]["airtime"] for link in counts)
-        total |= {key: sum(link["uplink"][key] for link in counts) for key in ("collided", "overflowed")}
-    return total
+    return total | link_statistics(links, steps * period)
 
 
 def model_statistics(session: Session, subject: Subject, runs: int = 1) -> Statistics:

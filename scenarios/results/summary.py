@@ -32,6 +32,7 @@ def summary_of(stats: Statistics, scenario: Scenario | None = None, varied_keys:
         **{name: json_number(metric(name, stats)) for name in METRICS},
         "state_rmse": _state_rmse(stats),
         "state_names": scenario and scenario.model.state_names,
+        "duty_cycle": {way: json_number(metric(f"{way}_duty_cycle", stats)) for way in ("uplink", "downlink")},
         "truth": _kind_of_truth(stats),
         "uplink": _traffic(stats, "uplink"),
         "downlink": _traffic(stats, "downlink"),

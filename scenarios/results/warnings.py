@@ -21,7 +21,9 @@ OVERCONFIDENT_NEES = 3.0  # times the number of states
 NAMED_SHARE = 0.2  # A cause with less of the excess is not named.
 OVERLOADED = 0.95  # the share of the time for which an uplink transmits
 BARELY_STABLE = 10.0  # times the ideal control cost
+MOSTLY_OFF = 0.5  # A transmitter that uses this share of its duty cycle must stay off for that share of the time.
 RATE_TOLERANCE = 0.1  # of trigger.rate
+NO_WINDOW = "a sensor listens only after it has sent (link.reply_after), so a silent one gets no feedback"
 _NOISE_GUESSES = {"etvbf": "filter.q_bank and filter.r", "vbf": "filter.q_bank and filter.r", "imm": "filter.r"}
 
 
@@ -32,6 +34,7 @@ def warnings_of(
     scenario = scenario or Scenario()  # Logs may lack it, and it serves only to name a cause more exactly.
     return [
         *_control_warnings(summary, stats),
+        *_feedback_warnings(scenario),
         *(() if any(key.endswith("outages") for key in varied_keys) else _outage_warnings(summary, stats, scenario)),
         *_error_warnings(summary, stats, scenario, varied_keys),
         *_budget_warnings(summary, budget=stats.get("budgets", 0) / stats["runs"]),
@@ -63,10 +66,18 @@ def _control_warnings(summary: Summary, stats: Statistics) -> Iterator[str]:
         )
 
 
+def _feedback_warnings(scenario: Scenario) -> Iterator[str]:
+    if any(sensor.lacks_reply_windows for sensor in RunDescription(scenario).sensors.values()):
+        yield (
+            f"Feedback at every step is impossible on this link: {NO_WINDOW}. A sensor that lacks its feedback must "
+            "send. Try --set feedback.mode=on-change."
+        )
+
+
 def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) -> Iterator[str]:
     if has_outage(summary):
         words = outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
-        conditions = _link_conditions(scenario)
+        conditions = _link_conditions(summary, scenario)
         yield f"{words} The link has {conditions}." if conditions else words
     if is_saving_withheld(summary):
         spent, baseline = (f"{summary[key]:,.0f}" for key in ("wire_bytes", "baseline_wire_bytes"))
@@ -181,17 +192,18 @@ def _cause_in_words(
 def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> str:
     uplinks = 1 if is_shared(scenario.link) else summary["sensors"]
     load = stats.get("uplink_airtime", 0) / stats.get("seconds", 1) / uplinks
-    collided, overflowed, lost = (summary[key] or 0 for key in ("collided", "overflowed", "lost"))
+    collided, overflowed, replaced, lost = (summary[key] or 0 for key in ("collided", "overflowed", "replaced", "lost"))
     if load > OVERLOADED:
         words = f"the overloaded link, whose messages need {load:.0%} of the time"
-    elif conditions := _link_conditions(scenario):
+    elif conditions := _link_conditions(summary, scenario):
         words = f"the link, with {conditions}"
-    elif collided + overflowed > lost / 2:
+    elif collided + overflowed + replaced > lost / 2 and summary["channel_load"]:
         words = f"the channel, at a load of {summary['channel_load']:.0%}"
     else:
         words = "the outage" if has_outage(summary) else "the link"
     counts = {"collided": collided, "dropped from a full queue": overflowed, "late": summary["late"] or 0}
-    counts |= {"lost": max(lost - collided - overflowed, 0), "never sent": summary["unsent"] or 0}
+    counts |= {"replaced by a newer one": replaced, "lost": max(lost - collided - overflowed - replaced, 0)}
+    counts |= {"never sent": summary["unsent"] or 0}
     missed = listed(dict(sorted(counts.items(), key=lambda item: -item[1])))
     facts = [f"messages: {missed}"] if missed else []
     if summary["age"] and (summary["position_rmse_now"] or 0) > CLEARLY_WORSE * (summary["position_rmse"] or 0):
@@ -199,18 +211,27 @@ def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> s
     return f"{words} ({'; '.join(facts)})" if facts else words
 
 
-def _link_conditions(scenario: Scenario) -> str:
+def _link_conditions(summary: Summary, scenario: Scenario) -> str:
     """What holds messages up for longer than a step, such as "a stall of 30 s". A loss shows in the counts."""
     run = RunDescription(scenario)
     ways: list[Impairment] = [way for sensor in run.sensors.values() for way in impairments(sensor.scenario.link)]
     seconds = {
         "an outage": [length for way in ways for _, length in way.outages],
+        "a wait for replies": [way.reply_after for way in ways if way.reply_after],
         "a stall": [length for way in ways for _, length in way.stalls or ()],
         "a delay": [delay for way in ways for _, delay in [(0, way.delay), *(way.delay_changes or ())]],
     }
     longest = sorted(((max(lengths, default=0), name) for name, lengths in seconds.items()), reverse=True)
     step = scenario.track.period or scenario.model.period
-    return " and ".join(f"{name} of {number(length)} s" for length, name in longest if length > step / 2)
+    conditions = [f"{name} of {number(length)} s" for length, name in longest if length > step / 2]
+    # The summary does not say which station was the busiest, so it is compared with the most generous limit.
+    limits = {"uplink": max(way.duty_cycle for way in ways[::2]), "downlink": max(way.duty_cycle for way in ways[1::2])}
+    reached = [
+        f"a duty cycle of {number(100 * limit)}% on the {way}"
+        for way, limit in limits.items()
+        if limit < 1 and (summary["duty_cycle"][way] or 0) > MOSTLY_OFF * limit
+    ]
+    return " and ".join([*reached, *conditions])
 
 
 def wild_fix_warnings(summary: Summary) -> Iterator[str]:

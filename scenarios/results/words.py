@@ -32,6 +32,12 @@ MEASUREMENT_OUTCOMES = {
     "duplicate": "duplicate",
     "forced": "forced",
 }
+CHANNEL_DROPS = {
+    "collided": "collided",
+    "overflowed": "met a full queue",
+    "replaced": "replaced by a newer one",
+    "replies_dropped": "of the estimator's never sent",
+}
 NOTABLE_BYTE_DIFFERENCE = 0.05  # between the two nodes' counts of the uplink, as a share
 
 
@@ -118,10 +124,13 @@ def figures_of(summary: Summary) -> dict[str, str]:
     if summary.get("backfilled"):
         figures["Backfill"] = f"{counted(summary['backfilled'], 'sample')} delivered later"
     if summary.get("channel_load"):
-        drops = listed({"collided": summary["collided"], "met a full queue": summary["overflowed"]})
-        figures["Channel load"] = f"{summary['channel_load']:.0%} of the time" + (f"; {drops}" if drops else "")
+        figures["Channel load"] = f"{summary['channel_load']:.0%} of the time"
         if summary.get("is_load_partial"):
             figures["Channel load"] += "; partial, because a relay was killed or kept no log"
+    if drops := listed({words: summary.get(key) for key, words in CHANNEL_DROPS.items()}):
+        figures["Dropped on the link"] = drops
+    if duty_cycles := duty_cycles_in_words(summary):
+        figures["Duty cycle"] = duty_cycles
     if summary.get("age") is not None:
         figures["Age of information"] = f"{number(summary['age'])} s on average"
     if summary["rmse"] is not None:
@@ -139,6 +148,12 @@ def figures_of(summary: Summary) -> dict[str, str]:
     if summary["wire_bytes"] is None:
         return figures | {"Wire bytes": "not all known without the estimator's log"}
     return figures | byte_figures(summary)
+
+
+def duty_cycles_in_words(summary: Summary) -> str:
+    """Empty for a run with no airtime."""
+    up, down = (100 * (summary["duty_cycle"][way] or 0) for way in ("uplink", "downlink"))
+    return f"{number(up)}% for the busiest sensor, and {number(down)}% for the estimator" if up or down else ""
 
 
 def _stations_table(summary: Summary) -> str:
@@ -170,6 +185,12 @@ def notes_of(summary: Summary) -> Iterator[str]:
         yield NO_TRUTH
     if summary.get("estimator_only"):
         yield ESTIMATOR_ONLY
+    if summary["setup_airtime"]:
+        yield (
+            "The load and the duty cycles leave out the first greeting and the last goodbye, as if devices were set "
+            f"up beforehand. Those would take {number(summary['setup_airtime'] / summary['sensors'])} s of each "
+            "sensor's airtime."
+        )
     is_live = summary.get("is_simulated") is False
     if is_live and summary["counted_by"] == "model" and summary["wire_bytes"] is not None:
         yield MODELLED_BYTES

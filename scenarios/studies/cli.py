@@ -133,8 +133,8 @@ def experiment(name: str, error: float | None, cost: float | None, **options: An
 
     noise maps each filter's error over a grid of true process and measurement noises.
 
-    capacity finds how many vehicles one channel carries with each way of sending. Its default scenario is lora, and
-    --sensors sets the largest fleet that it tries (32).
+    capacity finds how many vehicles one channel carries with each way of sending. Its default scenario is lora, a
+    channel with no legal limits; lorawan has Europe's. --sensors sets the largest fleet that it tries (32).
 
     control finds the bytes that a control loop needs with each way of sending, and the loss that each fallback
     survives. Its default scenario is reactor.
@@ -146,7 +146,7 @@ def experiment(name: str, error: float | None, cost: float | None, **options: An
     if name == "capacity":
         from scenarios.studies.capacity.study import LORA_DEFAULTS, measure_capacity
 
-        request = _request(options, LORA_DEFAULTS if options["scenario"] == "lora" else ())
+        request = _request(options, LORA_DEFAULTS if options["scenario"] in ("lora", "lorawan") else ())
         return _print(measure_capacity(request, error), options)
     if error is not None:
         raise click.UsageError("--error is only for the capacity experiment")

@@ -7,11 +7,20 @@ threshold. A wider way sends less.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+import msgspec
 import numpy as np
 
+from common.settings.description import RunDescription
 from common.settings.files import Values
 from common.settings.keys import Scenario
+from common.settings.link import SECOND_WINDOW_SECONDS, impairments, is_regulated
+from common.wire.messages import Feedback, Measurement, encode
+from common.words import counted, number
 from etvbf.limits import MAX_SILENCE
+from scenarios.engines.trial import Trial
+from scenarios.results.points import Point
+from scenarios.results.warnings import NO_WINDOW
+from scenarios.results.words import duty_cycles_in_words
 from sensor_node.sources import open_source
 
 SAMPLES_FOR_SCALE = 20_000
@@ -110,6 +119,52 @@ def keys_of_own_way(scenario: Scenario) -> Values:
     if scenario.trigger.rate:
         keys["trigger.rate"] = scenario.trigger.rate
     return keys
+
+
+def why_impossible(scenario: Scenario) -> str:
+    """How the link's duty cycles or reply windows rule out the scenario's way of sending. Empty if they do not.
+
+    A way that chooses when to send is never ruled out, since it can be tuned to send less.
+    """
+    run = RunDescription(scenario)
+    if run.lacks_reply_windows:
+        return NO_WINDOW
+    is_up = scenario.trigger.kind == "always"
+    if (is_up or run.scheme == "every-step") and (steps := shortest_interval(scenario, is_up)) > 1:
+        who = "a sensor can send" if is_up else f"the estimator can reach {counted(scenario.sensors, 'sensor')}"
+        return f"under this link's limits, {who} only once in {number(steps)} steps"
+    return ""
+
+
+def shortest_interval(scenario: Scenario, is_up: bool = True) -> float:
+    """The steps from one of a sensor's samples or references to the next that the link's limits allow. 0 with none."""
+    if not is_regulated(scenario.link):
+        return 0.0
+    setup = Trial(msgspec.structs.replace(scenario, sensors=1), 0).sensors[0]
+    direction, values = setup.link.up if is_up else setup.link.down, [0.5] * len(setup.session.H)
+    message = Measurement(1, 1, values) if is_up else Feedback(1, values)
+    airtime, limits = direction.airtime(encode(message, RunDescription(scenario).is_compact)), direction.impairment
+    shares_transmitter = scenario.link.sharing == "queue" or (scenario.link.sharing == "aloha" and not is_up)
+    seconds = (
+        (scenario.sensors if shares_transmitter else 1) * airtime / limits.duty_cycle if limits.duty_cycle < 1 else 0
+    )
+    if limits.reply_after:  # With no reply, the sensor waits for its second window.
+        seconds = max(
+            seconds, airtime + limits.reply_after + SECOND_WINDOW_SECONDS * (not scenario.delivery.acknowledge)
+        )
+    return seconds / setup.source.period
+
+
+def impossible_in_words(reasons: Mapping[str, str]) -> list[str]:
+    """A sentence for each way, from its name and the reason."""
+    return [f"Impossible here: {name}, because {reason}." for name, reason in reasons.items()]
+
+
+def airtime_in_words(point: Point) -> str:
+    """The duty cycles of the way that a study advises, which an engineer must check against the law."""
+    words = f"With the best way, the duty cycle is {duty_cycles_in_words(point.summary) or 'zero'}."
+    is_limited = any(direction.duty_cycle < 1 for direction in impairments(point.scenario.link))
+    return words + ("" if is_limited else " This link sets no limit on it; link.preset=lorawan has Europe's.")
 
 
 def scale_and_period(scenario: Scenario) -> tuple[float, float]:

@@ -202,7 +202,7 @@ def _detail_sections(summary: dict[str, Any]) -> list[PageSection]:
     values = PageTable(["Figure", "Value"], list(figures.items()), text_columns=(0, 1))
     explained_metrics = ("control_cost", "ideal_control_cost", "position_rmse", "rmse", "nees", "age")
     known = [name for name in explained_metrics if summary.get(name) is not None]
-    known += ["channel_load"] if summary.get("channel_load") else []
+    known += ["channel_load", "uplink_duty_cycle", "downlink_duty_cycle"] if summary.get("channel_load") else []
     terms = [labels.metric_quantity(name, summary["own_model"]) for name in known]
     meanings = PageTable(["Figure", "Meaning"], [[term.title, term.meaning] for term in terms], text_columns=(0, 1))
 

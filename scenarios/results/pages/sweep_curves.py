@@ -20,7 +20,7 @@ from scenarios.results.points import MATCH, METHOD, Point, baselines, grouped, i
 MAX_CURVES = 12  # on one plot
 MAX_PANELS = 6  # in one figure of heat maps
 LEADING_PLOTS = 3
-PLOTTED_UNDER_LOAD = ("channel_load", "age", "collided", "overflowed")
+PLOTTED_UNDER_LOAD = ("channel_load", "age", "collided", "overflowed", "replaced", "uplink_duty_cycle")
 NOTICEABLE = 1.02  # the ratio from which two figures count as different
 # These keys only aim at a value of a metric, so an axis shows the value that was reached.
 REACHED = {"trigger.rate": "send_rate", f"{MATCH}send_rate": "send_rate", f"{MATCH}wire_bytes": "wire_bytes"}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from common.words import counted, number
 from scenarios.results.points import Point
 from scenarios.studies.capacity.tuning import JUDGED_BY, error_of
+from scenarios.studies.ways import impossible_in_words
 
 
 class CarriedVehicles(NamedTuple):
@@ -27,6 +28,7 @@ class CapacityCurves(NamedTuple):
     fleet_sizes: list[int]
     limit: float
     unit: str  # of the errors: " m", or nothing for a user's own model
+    impossible: dict[str, str]  # why the link rules a way out, by its name. It has points only for smaller fleets.
 
     def carried(self, way: str) -> CarriedVehicles:
         """Between two fleets, the error is interpolated on logarithmic axes."""
@@ -50,28 +52,39 @@ class CapacityCurves(NamedTuple):
         return "none" if self.fleet_sizes[0] == 1 else f"fewer than {self.fleet_sizes[0]}"
 
     def ranked(self) -> list[str]:
-        """The ways, from the one that carries most. A tie goes to the smaller error with the largest fleet."""
-        return sorted(
-            self.points,
-            key=lambda way: (-self.carried(way).vehicles, -len(self.points[way]), error_of(self.points[way][-1])),
-        )
+        """The ways, from the one that carries most. A tie goes to the smaller error with the largest fleet.
+
+        Among ways that carry none, it goes to the one that comes nearest.
+        """
+
+        def rank(way: str) -> tuple[float, ...]:
+            vehicles, points = self.carried(way).vehicles, self.points[way]
+            return (-vehicles, -len(points), error_of(points[-1])) if vehicles else (0, error_of(points[0]))
+
+        return sorted(self.points, key=rank)
 
     def answer(self) -> list[str]:
+        return [*self._capacities_in_words(), *impossible_in_words(self.impossible)]
+
+    def _capacities_in_words(self) -> list[str]:
         best, *others = self.ranked()
         limit = number(self.limit) + self.unit
         if not self.carried(best).vehicles:
-            return [f"No way of sending keeps even the smallest fleet within an error of {limit}."]
+            fleet = "one vehicle" if self.fleet_sizes[0] == 1 else "the smallest fleet"
+            return [f"No way of sending keeps even {fleet} within an error of {limit}."]
         rest = "; ".join(f"{self.carried_in_words(way)} with {way}" for way in others)
         vehicles = f"{self.carried_in_words(best)} vehicle{'s' if self.carried(best).vehicles > 1 else ''}"
         return [f"Within an error of {limit}, this channel carries {vehicles} with {best}.", f"It carries {rest}."]
 
-    def how_to_repeat(self) -> str:
-        """The command for the best way's largest fleet within the limit, or else for its smallest."""
+    def best_point(self) -> Point:
+        """The best way's largest fleet within the limit, or else its smallest."""
         best = self.ranked()[0]
-        size = self.carried(best).largest_passing or self.fleet_sizes[0]
-        summary = self.points[best][self.fleet_sizes.index(size)].summary
-        error = number(summary[JUDGED_BY]) + self.unit
-        return f"This repeats the {error} of {counted(size, 'vehicle')} with {best}: `{summary['command']}`"
+        return self.points[best][self.fleet_sizes.index(self.carried(best).largest_passing or self.fleet_sizes[0])]
+
+    def how_to_repeat(self) -> str:
+        summary = self.best_point().summary
+        error, fleet = number(summary[JUDGED_BY]) + self.unit, counted(summary["sensors"], "vehicle")
+        return f"This repeats the {error} of {fleet} with {summary['way']}: `{summary['command']}`"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """The columns and rows of the errors. A dash marks a fleet that was not tried."""
@@ -80,7 +93,8 @@ class CapacityCurves(NamedTuple):
         for way in self.ranked():
             errors = [number(point.summary[JUDGED_BY]) for point in self.points[way]]
             rows.append([way, self.carried_in_words(way), *errors, *["–"] * (len(self.fleet_sizes) - len(errors))])
-        return columns, rows
+        dashes = ["–"] * len(self.fleet_sizes)
+        return columns, rows + [[way, "impossible", *dashes] for way in self.impossible if way not in self.points]
 
     def table_caption(self) -> str:
         unit = f" in{self.unit}" if self.unit else ""

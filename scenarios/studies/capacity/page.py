@@ -14,8 +14,17 @@ from scenarios.results.pages.setup import describe_setup
 from scenarios.results.words import NO_TRUTH
 from scenarios.studies.capacity.curves import CapacityCurves
 from scenarios.studies.capacity.tuning import JUDGED_BY
+from scenarios.studies.ways import airtime_in_words
 
-DETAILS = (JUDGED_BY, "position_error_95", "age", "send_rate", "channel_load")
+DETAILS = (
+    JUDGED_BY,
+    "position_error_95",
+    "age",
+    "send_rate",
+    "channel_load",
+    "uplink_duty_cycle",
+    "downlink_duty_cycle",
+)
 METHOD = (
     "The error is the root mean square distance between the truth and what a user holds at each moment: the newest "
     "estimate, predicted to the present. For each number of vehicles, each way is tuned to its smallest error, and "
@@ -34,6 +43,7 @@ def capacity_header(curves: CapacityCurves, scenario: Scenario) -> PageHeader:
     is_rough = any(not point.interval(JUDGED_BY).high <= 1.2 * point.value(JUDGED_BY) for point in points)
     has_no_truth = any(point.summary["truth"] == "smoothed" for point in points)
     cautions = [caution for caution, applies in ((ROUGH, is_rough), (NO_TRUTH, has_no_truth)) if applies]
+    cautions.insert(0, airtime_in_words(curves.best_point()))
     setup = describe_setup(replace(scenario, sensors=1))
     return PageHeader(curves.answer(), {name: setup[name] for name in ("Run on", "Link")}, cautions=cautions)
 

@@ -6,8 +6,8 @@ from functools import partial
 from common import layout
 from common.logs.writing import FORMAT
 from common.settings.description import RunDescription
-from common.settings.files import resolve
-from common.settings.link import can_lose, is_shared
+from common.settings.files import Values, resolve
+from common.settings.link import can_lose, is_regulated, is_shared
 from common.settings.rules import CAPACITY
 from etvbf.errors import InputError
 from scenarios.engines.trial import Trial
@@ -21,10 +21,11 @@ from scenarios.studies.study import StudyRequest, StudyResult, write_result
 
 WAYS = (ways.ALWAYS, ways.PERIODIC, ways.PAPER, ways.NO_FEEDBACK, ways.AT_SENSOR, ways.ACKNOWLEDGED)
 DEFAULT_LIMIT, DEFAULT_LARGEST_FLEET = 25.0, 32
-LORA_DEFAULTS = ("steps=200", f"sensors={DEFAULT_LARGEST_FLEET}")  # in place of that scenario's own
+LORA_DEFAULTS = ("steps=200", f"sensors={DEFAULT_LARGEST_FLEET}")  # in place of those of lora and lorawan
 # Trials are run until they add up to this many vehicles, for tuning and for the figures that are reported.
 VEHICLES_FOR_TUNING, VEHICLES_FOR_RESULTS, FEWEST_TRIALS = 8, 32, 4
 FIRST_MAX_SILENCE = 16
+PACED_WIDTH = 8  # times the first width
 HOPELESS_RATIO = 8  # A way whose error is this many times the limit is not tried with more vehicles.
 
 
@@ -37,7 +38,8 @@ def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
         raise InputError("link.sharing: capacity needs a shared channel with a link.bitrate, as the scenario lora has")
     unit = " m" if RunDescription(scenario).subject.is_in_metres else ""
     folder = request.open_folder("capacity")
-    curves = CapacityCurves({}, _fleet_sizes(scenario.sensors), limit or DEFAULT_LIMIT, unit)
+    sizes = _fleet_sizes(scenario.sensors, is_regulated(scenario.link))
+    curves = CapacityCurves({}, sizes, limit or DEFAULT_LIMIT, unit, {})
     _fill_curves(curves, request)
 
     points = [point for curve in curves.points.values() for point in curve]
@@ -46,6 +48,7 @@ def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
         "error": curves.limit,
         "answer": curves.answer(),
         "capacity": {way: curves.carried(way)._asdict() for way in curves.ranked()},
+        "impossible": curves.impossible,
         "points": [point.summary for point in points],
     }
     table = f"{curves.table_caption()}:\n{layout.table(*curves.table(), text_columns=(0, 1))}"
@@ -62,9 +65,20 @@ def measure_capacity(request: StudyRequest, limit: float | None) -> StudyResult:
     return write_result(request.with_key_notes(CAPACITY, points), result)
 
 
-def _fleet_sizes(largest: int) -> list[int]:
-    """2, 4, 8 and so on, up to the largest."""
-    return [*(2**power for power in range(1, (largest - 1).bit_length())), largest]
+def _fleet_sizes(largest: int, from_one: bool) -> list[int]:
+    """2, 4, 8 and so on, up to the largest. Under a duty cycle, even one vehicle may be too many."""
+    return [*(2**power for power in range(0 if from_one else 1, (largest - 1).bit_length())), largest]
+
+
+def _paced_tunings(values: Values, way: ways.Way, first: Tuning) -> list[Tuning]:
+    """On a regulated link, a second start for the search: to send at the link's own pace, and seldom in between.
+
+    A message then never waits. That is often best, and a search from narrower settings stalls before it gets there.
+    """
+    steps = math.ceil(ways.shortest_interval(point_for(values, way, first).scenario))
+    if steps <= 1:
+        return []
+    return [first._replace(width=steps) if "trigger.every" in way.tuned else Tuning(PACED_WIDTH * first.width, steps)]
 
 
 def _fill_curves(curves: CapacityCurves, request: StudyRequest) -> None:
@@ -77,14 +91,20 @@ def _fill_curves(curves: CapacityCurves, request: StudyRequest) -> None:
         for way in WAYS
         if way is not ways.ACKNOWLEDGED or can_lose(scenario.link)
     }
+    paced = {way: _paced_tunings(alone, way, tuning) for way, tuning in tunings.items()}
     largest = request.values | {"sensors": curves.fleet_sizes[-1]}
     first_scenarios = [point_for(largest, way, tuning).scenario for way, tuning in tunings.items()]
     with open_pool(first_scenarios, VEHICLES_FOR_RESULTS, request.workers) as pool:
         for size in curves.fleet_sizes:
             fleet = request.values | {"sensors": size}
+            for way, tuning in list(tunings.items()):
+                if reason := ways.why_impossible(point_for(fleet, way, tuning).scenario):
+                    curves.impossible[way.name] = reason
+                    del tunings[way]
             # Tuning uses other random numbers than the results, or a lucky setting would flatter them.
             tuning_trials = max(math.ceil(VEHICLES_FOR_TUNING / size), (trials or 0) // 4)
-            tunings = tune(fleet | {"seed": scenario.seed ^ 1}, tunings, tuning_trials, pool)
+            starts = {way: [tuning, *paced[way]] for way, tuning in tunings.items()}
+            tunings = tune(fleet | {"seed": scenario.seed ^ 1}, starts, tuning_trials, pool)
             points = {way: point_for(fleet, way, tuning) for way, tuning in tunings.items()}
             final_trials = trials or max(math.ceil(VEHICLES_FOR_RESULTS / size), FEWEST_TRIALS)
             pool.simulate(list(points.values()), final_trials, "simulating the tuned settings")

@@ -42,8 +42,11 @@ def error_of(point: Point) -> float:
     return math.inf if error is None else error
 
 
-def coordinate_descent(start: Tuning) -> Search:
+def coordinate_descent(start: Tuning, *other_starts: Tuning) -> Search:
     best, least_error = start, (yield start)
+    for tuning in other_starts:
+        if (error := (yield tuning)) < least_error:
+            best, least_error = tuning, error
     for parameter in Tuning._fields:
         for factor in (2.0, 0.5):
             before = best
@@ -58,9 +61,9 @@ def coordinate_descent(start: Tuning) -> Search:
     return best
 
 
-def tune(values: Values, starts: dict[Way, Tuning], trials: int, pool: WorkerPool) -> dict[Way, Tuning]:
+def tune(values: Values, starts: dict[Way, list[Tuning]], trials: int, pool: WorkerPool) -> dict[Way, Tuning]:
     """Runs the searches of all ways side by side, so that every core has work."""
-    searches = {way: coordinate_descent(start) for way, start in starts.items()}
+    searches = {way: coordinate_descent(*own) for way, own in starts.items()}
     wanted = {way: next(search) for way, search in searches.items()}
     errors: dict[str, float] = {}  # by the settings, since different tunings can round to the same ones
     best = {}

@@ -3,14 +3,22 @@
 import math
 from dataclasses import dataclass
 
-from common.settings.link import has_limited_capacity, is_perfect
+from common.settings.link import has_limited_capacity, is_perfect, takes_airtime
 from common.words import NEGLIGIBLE_SHARE, counted, number
 from etvbf.accuracy import SHARED_ERROR
 from scenarios.results.warnings import POOR_COVERAGE, wild_fix_warnings
 from scenarios.results.words import NO_TRUTH, waiting_matters
 from scenarios.studies.compare.evaluation import TRIALS_UNDER_LOSS, Candidate, DataPlan
 from scenarios.studies.compare.search import WaySearch
-from scenarios.studies.ways import ALWAYS_COMPACT, LAST_FIX, PAPER, PERIODIC, TRACKERS
+from scenarios.studies.ways import (
+    ALWAYS_COMPACT,
+    LAST_FIX,
+    PAPER,
+    PERIODIC,
+    TRACKERS,
+    airtime_in_words,
+    impossible_in_words,
+)
 
 # The recommendation is always compared with these well-known ways.
 REFERENCE_WAYS = (PERIODIC, PAPER, LAST_FIX, TRACKERS[0])
@@ -28,10 +36,14 @@ class Advice:
     data_plan: DataPlan
     hours: float  # of running each day
     unit: str  # of the errors: " m", or nothing for a user's own model
+    impossible: dict[str, str]  # why the link rules a way out, by its name
 
     def __post_init__(self) -> None:
         self.best, self.runner_up = self.search.best_and_runner_up(self.limit)
         self.every_sample = [self.search.baseline, *self.search.in_family(ALWAYS_COMPACT.family)]
+
+    def is_possible(self, candidate: Candidate) -> bool:
+        return candidate.way.name not in self.impossible
 
     def saving_of(self, candidate: Candidate) -> float:
         """Against the last of `every_sample`. A summary's own baseline differs with its encoding and its outages."""
@@ -86,6 +98,9 @@ class Advice:
         cautions = [NO_TRUTH] if self.best.summary["truth"] == "smoothed" else []
         if self.is_capacity_limited:
             cautions.append("This link has a limited capacity, so each error is what a live user sees at each moment.")
+        if takes_airtime(self.best.scenario.link):
+            cautions.append(airtime_in_words(self.best))
+        cautions += impossible_in_words(self.impossible)
         if (sensors := self.best.scenario.sensors) > 1:
             cautions.append(f"Bytes and prices are the totals of all {sensors:,} vehicles.")
         return cautions
@@ -95,6 +110,8 @@ class Advice:
         kind = "bytes up" if self.data_plan.uplink_only else "bytes"
         spent = f"{self.data_plan.bytes_of(always.summary):,.0f} {kind}"
         words = f"Sending every sample gives {self.with_unit(always.summary['mean_error'])} for {spent}. "
+        if always.way.name in self.impossible:
+            words = f"Sending every sample, if the link allowed it, would take {spent}. "
         words += f"At {counted(self.hours, 'hour')} a day, that is {self.monthly_cost(always)}"
         for compact in self.every_sample[1:]:
             words += f". Compact messages alone bring it to {number(compact.megabytes_a_month)} MB"
@@ -122,7 +139,7 @@ class Advice:
     def best_of_each_family(self) -> list[Candidate]:
         """The cheapest of each family that meets the limit, by cost, and then the most accurate of each other."""
         within, over = [], []
-        for family in dict.fromkeys(candidate.way.family for candidate in self.search.candidates):
+        for family in dict.fromkeys(each.way.family for each in self.search.candidates if self.is_possible(each)):
             if cheapest := self.search.cheapest(self.limit, family):
                 within.append(cheapest)
             else:

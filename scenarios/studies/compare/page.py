@@ -105,6 +105,10 @@ def _pareto_fronts(advice: Advice) -> dict[str, list[Candidate]]:
     return {family: curves[family] for family in dict.fromkeys(p.way.family for p in candidates)}
 
 
+def _baselines(advice: Advice) -> list[tuple[tuple[str, str], Candidate]]:
+    return [pair for pair in zip(BASELINES, advice.every_sample, strict=False) if advice.is_possible(pair[1])]
+
+
 def _coordinates(candidates: list[Candidate]) -> tuple[list[float], list[float]]:
     return [each.megabytes_a_month for each in candidates], [max(each.error, SMALLEST_SHOWN) for each in candidates]
 
@@ -137,7 +141,7 @@ def _chart(advice: Advice) -> Any:
         style = {"source": source, "color": COLOURS[index % len(COLOURS)], "legend_label": family}
         chart.line("x", "y", line_width=2, line_dash="solid" if index < len(COLOURS) else "dotted", **style)
         dots.append(chart.scatter("x", "y", size=5, **style))
-    for (name, fill), candidate in zip(BASELINES, advice.every_sample, strict=False):
+    for (name, fill), candidate in _baselines(advice):
         chart.scatter(
             *_coordinates([candidate]), marker="square", size=9, color="black", fill_color=fill, legend_label=name
         )
@@ -163,7 +167,7 @@ def _figure(advice: Advice) -> Figure:
     for index, (family, candidates) in enumerate(_pareto_fronts(advice).items()):
         style = {"color": COLOURS[index % len(COLOURS)], "linestyle": DASHES[index % len(DASHES)]}
         axes.plot(*_coordinates(candidates), marker="o", markersize=3, label=family, **style)
-    for (name, fill), candidate in zip(BASELINES, advice.every_sample, strict=False):
+    for (name, fill), candidate in _baselines(advice):
         axes.plot(*_coordinates([candidate]), "s", color="black", markerfacecolor=fill, label=name)
     axes.axhline(advice.limit, color="black", linewidth=0.8, label=f"limit, {advice.with_unit(advice.limit)}")
     axes.plot(

@@ -97,8 +97,14 @@ def _advise(request: StudyRequest, scenario: Scenario, source: Source, options: 
     data_plan = DataPlan(options.uplink, runs_a_month, options.price)
 
     scale, period = ways.scale_and_period(scenario)
-    to_try = _ways_to_try(scenario, in_metres, options.quick)
-    first = [make_candidate(values, way, way.first_width(scale, period)) for way in to_try]
+    first, impossible = [], {}
+    for way in _ways_to_try(scenario, in_metres, options.quick):
+        candidate = make_candidate(values, way, way.first_width(scale, period))
+        if reason := ways.why_impossible(candidate.scenario):
+            impossible[way.name] = reason
+            candidate.way = replace(way, is_recommendable=False)
+        if not reason or way.name in (ways.ALWAYS.name, ways.ALWAYS_COMPACT.name):  # Savings are counted from these.
+            first.append(candidate)
     with open_pool([each.scenario for each in first], CANDIDATES_PER_WAY * counts.exploring, request.workers) as pool:
         evaluator = CandidateEvaluator(values, counts, data_plan, pool)
         search = WaySearch(evaluator, first, options.quick)
@@ -113,7 +119,7 @@ def _advise(request: StudyRequest, scenario: Scenario, source: Source, options: 
         on_other_transport = make_candidate(values, best.way.with_keys(other), best.width)
         evaluator.evaluate([on_other_transport], best.summary["trials"] if best.is_random else 1)
     unit = " m" if in_metres else ""
-    return Advice(search, limit, bool(options.error), on_other_transport, data_plan, options.hours, unit)
+    return Advice(search, limit, bool(options.error), on_other_transport, data_plan, options.hours, unit, impossible)
 
 
 def _ways_to_try(scenario: Scenario, in_metres: bool, quick: bool) -> Iterator[ways.Way]:
@@ -150,6 +156,7 @@ def _summary_of(advice: Advice) -> dict[str, Any]:
         "recommended": advice.best.summary,
         "rival": advice.runner_up and advice.runner_up.summary,
         "other_transport": advice.on_other_transport.summary,
+        "impossible": advice.impossible,
         "points": [candidate.summary for candidate in advice.search.candidates],
     }
 

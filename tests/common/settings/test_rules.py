@@ -50,6 +50,8 @@ LINK_CHANGES = {
     "packet_time": 0.7,
     "header_bytes": 200,
     "queue": 0,
+    "queue_policy": "newest",
+    "duty_cycle": 0.01,
 }
 CHANGES = {
     "seed": 7,
@@ -122,6 +124,7 @@ CHANGES = {
     "link.preset": "radio",
     "link.transport": "udp",
     "link.sharing": "queue",
+    "link.reply_after": 2.0,
     **{f"link.{way}{key}": value for key, value in LINK_CHANGES.items() for way in ("", "up.", "down.")},
     "stations.south.H": [[0, 0, 1, 0]],
     "stations.north.y": 0.5,
@@ -205,6 +208,8 @@ def test_that_holds_for_every_key(base):
     [
         ("paper", "link.sharing=aloha", "link.bitrate"),
         ("paper", "link.queue=1000", "link.bitrate"),
+        ("paper", "link.duty_cycle=0.01", "link.bitrate"),
+        ("paper", "link.up.queue_policy=newest", "link.bitrate"),
         ("paper", "link.header_bytes=13", "link.bitrate"),
         ("paper", "delivery.backoff=true", "delivery.acknowledge"),
         ("city", "model.Q=4", "its own noise"),

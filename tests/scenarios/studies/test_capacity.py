@@ -12,7 +12,8 @@ from etvbf.errors import InputError
 from scenarios.studies.capacity.curves import CapacityCurves
 from scenarios.studies.capacity.study import WAYS, measure_capacity
 from scenarios.studies.capacity.tuning import Tuning, coordinate_descent
-from tests.support import study_request
+from scenarios.studies.ways import why_impossible
+from tests.support import scenario, study_request
 
 
 def curves_of(errors_by_way):
@@ -20,7 +21,7 @@ def curves_of(errors_by_way):
         way: [SimpleNamespace(summary={"position_rmse_now": error}) for error in errors]
         for way, errors in errors_by_way.items()
     }
-    return CapacityCurves(points, [2, 4, 8, 16], limit=20, unit=" m")
+    return CapacityCurves(points, [2, 4, 8, 16], limit=20, unit=" m", impossible={})
 
 
 def test_capacity_is_interpolated_and_never_claimed_beyond_the_fleets_tried():
@@ -68,6 +69,44 @@ def test_compare_sees_the_delay_of_a_queue():
     every_sample, choice = summary["points"][0], summary["recommended"]
     assert every_sample["judged_error"] == every_sample["position_rmse_now"] > 2 * choice["judged_error"]
     assert choice["send_rate"] < 0.5
+
+
+def test_a_way_that_the_link_rules_out_gets_no_capacity(tmp_path):
+    request = study_request(tmp_path, "steps=30", "sensors=1", name="lorawan", trials=2)
+    result = measure_capacity(request._replace(keeps_files=False), 30)
+    summary, ruled_out = result.summary, {"every sample", "the paper's scheme"}
+    assert set(summary["impossible"]) == ruled_out
+    assert set(summary["capacity"]) == {way.name for way in WAYS} - ruled_out
+    assert all(point["duty_cycle"]["uplink"] <= 0.01 for point in summary["points"])
+    assert "Impossible here: the paper's scheme" in " ".join(result.in_words())
+
+
+def test_compare_advises_no_way_that_the_link_rules_out():
+    summary = scenarios.compare("lorawan", {"steps": 30, "sensors": 1}, quick=True, trials=1, workers=1)
+    assert set(summary["impossible"]) == {"every sample", "every sample in a compact message", "the paper's scheme"}
+    assert "the paper's scheme" not in {point["family"] for point in summary["points"]}
+    assert not summary["recommended"]["family"].startswith("always")
+    assert summary["recommended"]["duty_cycle"]["uplink"] <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        (["trigger.kind=always", "link.duty_cycle=0.01"], "only once in 5 steps"),
+        (["trigger.kind=always", "link.duty_cycle=0.01", "model.period=5"], ""),
+        (["trigger.kind=always", "link.reply_after=1"], "only once in 2.05 steps"),
+        (["trigger.kind=periodic", "link.duty_cycle=0.01"], ""),
+        (["link.down.duty_cycle=0.1", "sensors=2"], ""),
+        (["link.down.duty_cycle=0.1", "sensors=4"], "4 sensors only once in 2 steps"),
+        (["link.reply_after=1", "model.period=60"], "gets no feedback"),
+        (["link.reply_after=1", "feedback.mode=on-change"], ""),
+        (["trigger.kind=always", "link.packet_time=2"], ""),
+    ],
+)
+def test_only_a_way_that_cannot_send_less_is_ruled_out(overrides, words):
+    reason = why_impossible(scenario("link.packet_time=0.05", "link.sharing=aloha", *overrides))
+    assert reason.endswith(words)
+    assert bool(reason) == bool(words)
 
 
 def test_one_vehicle_is_singular():
