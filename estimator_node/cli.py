@@ -17,9 +17,9 @@ FOLDER = click.Path(file_okay=False, path_type=Path)
 @commands.wait_option
 @commands.publish_option
 @commands.single_option(
-    "--key", type=click.Path(dir_okay=False, path_type=Path), help="The estimator's secret key, for CURVE."
+    "--key", type=click.Path(dir_okay=False, path_type=Path), help="The estimator's secret key, for ZeroMQ."
 )
-@commands.single_option("--allow", type=FOLDER, metavar="DIR", help="A folder of the public keys that may connect.")
+@commands.single_option("--allow", type=FOLDER, metavar="DIR", help="A folder of the keys that may connect.")
 @click.option(
     "--max-sensors",
     type=click.IntRange(1),
@@ -94,13 +94,21 @@ def estimator(
 @click.command()
 @click.argument("names", nargs=-1, required=True)
 @click.option("--out", type=FOLDER, default="keys", show_default=True, metavar="DIR", help="Where the keys go.")
-def keygen(names: tuple[str, ...], out: Path) -> None:
-    """Make a CURVE key pair for each of NAMES.
+@click.option("--udp", is_flag=True, help="Make keys for UDP, and not for ZeroMQ.")
+def keygen(names: tuple[str, ...], out: Path, udp: bool) -> None:
+    """Make a key for each of NAMES.
 
-    NAME.key is public. NAME.key_secret stays on its own machine. It is readable by you alone, except on Windows,
-    where it has the permissions of its folder.
+    For ZeroMQ it is a CURVE key pair. NAME.key is public, and NAME.key_secret stays on its own machine.
+
+    For UDP it is NAME.psk, a secret of which the sensor (--key) and the estimator (in its --allow folder) each
+    hold a copy.
+
+    A secret is readable by you alone, except on Windows, where it has the permissions of its folder.
     """
-    from common.wire.curve import generate
+    from common.wire import curve, psk
 
-    for public, secret in generate(out, names):
+    if udp:
+        click.echo("\n".join(map(str, psk.generate(out, names))))
+        return
+    for public, secret in curve.generate(out, names):
         click.echo(f"{public}  {secret}")

@@ -21,10 +21,10 @@ from common.settings.models import scenario_model, target_model
 from common.supervision import announce
 from common.system import FILE_LIMIT_ADVICE, ignore_event_loop_warning, raise_file_limit
 from common.terminal import show_status
-from common.wire.curve import ServerKeys, load_server_keys
+from common.wire.curve import ServerKeys
 from common.wire.messages import TargetDescription
 from common.wire.sockets import STATUS_TOPIC, listening_socket, new_context, transport_of, warn_if_exposed
-from common.wire.transports import listen
+from common.wire.transports import estimator_keys, listen
 from common.words import counted
 from estimator_node.controller import controller_for
 from estimator_node.estimator import Estimator
@@ -62,7 +62,7 @@ class EstimatorOptions(NamedTuple):
 
 
 def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, Any]:
-    keys = load_server_keys(options.key, options.allow, options.address)
+    keys = estimator_keys(options.key, options.allow, options.address, publishes=bool(options.publish))
     is_udp = transport_of(options.address) == "udp"
     capacity = options.capacity if is_udp else _within_file_limit(options.capacity)
     with contextlib.ExitStack() as stack:
@@ -77,13 +77,13 @@ def run_estimator(scenario: Scenario, options: EstimatorOptions) -> dict[str, An
 
         context = new_context()
         stack.callback(context.destroy, linger=200)  # milliseconds for the last replies to leave
-        if keys:
-            stack.callback(_start_authenticator(context, keys.owners))
+        if keys.zeromq:
+            stack.callback(_start_authenticator(context, keys.zeromq.owners))
         listener = stack.enter_context(contextlib.closing(listen(context, options.address, keys)))
         address = listener.address
-        if not keys:
-            warn_if_exposed(address, "keep it to a private network" if is_udp else "see --key and --allow")
-        publisher = _open_publisher(context, options.publish, keys) if options.publish else None
+        if not options.allow:
+            warn_if_exposed(address, "see --allow" if is_udp else "see --key and --allow")
+        publisher = _open_publisher(context, options.publish, keys.zeromq) if options.publish else None
 
         files = NodeLog(node_folder(options.out, "estimator", ESTIMATOR_FILES), "estimator", options.log)
         stack.callback(files.close)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from common.process import Waker
 from common.settings.keys import Scenario
 from common.system import MAX_POLLED_SOCKETS, after_fork
-from common.wire.curve import ClientKeys
+from common.wire.transports import SensorKeys
 from etvbf.errors import InputError
 from sensor_node.driver import LoopContext, SensorDriver
 from sensor_node.loop import SensorLoop
@@ -86,7 +86,7 @@ class Feed:
     background thread.
     """
 
-    def __init__(self, scenario: Scenario, address: str, name: str, keys: ClientKeys | None) -> None:
+    def __init__(self, scenario: Scenario, address: str, name: str, keys: SensorKeys | None) -> None:
         self.inbox: deque[ReportedFix] = deque()
         self.totals = self._earlier_totals = ReporterTotals(Counter(), Counter())
         self.is_connected = False
@@ -160,6 +160,8 @@ class Feed:
         self.is_connected = sensor.state is CONNECTED
         if self.is_connected:
             self.failure = None
+        elif driver.refusal and sensor.state is not DONE:
+            self.failure = driver.refusal
         elif sensor.state is DONE:
             self._earlier_totals, self._session = self.totals, None
             if driver.failure:
@@ -171,7 +173,8 @@ class Feed:
         if self._session:
             _, driver = self._session
             loop.stop(driver)  # It sends one bye, if it is connected.
-            failure = driver.sensor.deferral_reason or f"closed before the estimator at {self._address} had answered"
+            reason = driver.refusal or driver.sensor.deferral_reason
+            failure = reason or f"closed before the estimator at {self._address} had answered"
             self._fail(failure)
             driver.sensor.abort(failure)
             loop.serve(driver)

@@ -26,8 +26,10 @@ KEY_FILE = click.Path(dir_okay=False, path_type=Path)
     metavar="SECONDS",
     help="How long to wait for the estimator at the start.",
 )
-@commands.single_option("--key", type=KEY_FILE, metavar="FILE", help="This sensor's secret key, for CURVE.")
-@commands.single_option("--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key.")
+@commands.single_option("--key", type=KEY_FILE, metavar="FILE", help="This sensor's secret key, from keygen.")
+@commands.single_option(
+    "--estimator-key", type=KEY_FILE, metavar="FILE", help="The estimator's public key, for ZeroMQ."
+)
 @commands.log_options
 @commands.out_option
 @commands.json_option
@@ -58,8 +60,8 @@ def sensor(
     from common.settings.checks import key_notes
     from common.settings.files import read_values, resolve
     from common.settings.rules import SENSOR
-    from common.wire.curve import sensor_keys
     from common.wire.sockets import checked_address
+    from common.wire.transports import sensor_keys
     from sensor_node.node import SensorOptions, in_words, run_sensors
 
     keys = sensor_keys(key, estimator_key, checked_address(connect, is_bind=False))

@@ -11,11 +11,10 @@ from msgspec.structs import replace
 
 from common.process import RateLimitedWarning
 from common.settings.keys import Scenario
-from common.wire.curve import ClientKeys
 from common.wire.ends import ClientSocket
 from common.wire.sockets import UNANSWERED_SECONDS, transport_of
 from common.wire.traffic import Traffic
-from common.wire.transports import connect_to
+from common.wire.transports import SensorKeys, connect_to
 from common.words import counted
 from sensor_node.sensor import Sensor
 from sensor_node.states import CONNECTED, DONE, PAUSED, RECONNECTING, Ending
@@ -64,11 +63,12 @@ class LoopContext:
 class SensorDriver:
     """With `is_monitored`, a driver finds out why a handshake fails. A fleet that shares keys needs only one to."""
 
-    def __init__(self, sensor: Sensor, address: str, keys: ClientKeys | None, *, is_monitored: bool) -> None:
+    def __init__(self, sensor: Sensor, address: str, keys: SensorKeys | None, *, is_monitored: bool) -> None:
         self.sensor, self.address = sensor, address
         self.timer = math.inf  # when the loop will next call `serve`
         self.is_rejected = False  # True if the transport's own handshake has failed for good, as with a wrong key
         self.is_modelled = False  # True if the system gave no byte counts for a socket that has closed
+        self.refusal: str | None = None  # why a peer over UDP says that it will not take the key, until it does
         self._keys, self._is_monitored = keys, is_monitored
         self._socket: ClientSocket | None = None
         self._selected: int | None = None  # the descriptor in the selector, if messages wake the loop
@@ -90,6 +90,8 @@ class SensorDriver:
         """The sensor's failure, with what only the driver knows about it."""
         outcome = self.sensor.outcome
         if outcome and outcome.ending is Ending.NO_ANSWER:
+            if self.refusal:
+                return self.refusal
             return f"{outcome.failure} at {self.address}; {self._problem or 'is it running?'}"
         return self.sensor.failure
 
@@ -101,7 +103,7 @@ class SensorDriver:
         # The connection is checked before the step, so that a sample that cannot leave is not logged as sent.
         if not socket or socket.has_broken() or not socket.is_up:
             sensor.on_disconnect(now)
-            self._check_problems()
+            self._check_problems(context)
         if now >= sensor.deadline:
             sensor.tick(now)
         while sensor.outbox:
@@ -128,7 +130,7 @@ class SensorDriver:
         for _ in range(MESSAGES_AT_ONCE):
             payload = socket.receive()
             if self._down_since is not None and socket.is_up:
-                self._down_since = None
+                self._down_since = self.refusal = None
                 self.sensor.on_connect(time.perf_counter())
             if payload is None:
                 return False
@@ -152,7 +154,7 @@ class SensorDriver:
             sensor.dropped["not connected"] += 1
         sensor.on_disconnect(now)
         self._down_since = self._down_since or now
-        if now - self._down_since > WAITING_SECONDS and not sensor.step:
+        if now - self._down_since > WAITING_SECONDS and not (sensor.step or self.refusal):
             context.say_once(f"waiting for an estimator at {self.address}")
         return self._socket
 
@@ -165,7 +167,10 @@ class SensorDriver:
                 context.selector.register(descriptor, selectors.EVENT_READ, self)
             self._selected = descriptor
 
-    def _check_problems(self) -> None:
+    def _check_problems(self, context: LoopContext) -> None:
+        if self._socket and self._socket.refusal:
+            self.refusal = f"cannot connect to {self.address}: {self._socket.refusal}"
+            context.say_once(f"{self.refusal}; trying again")
         while self._socket and (problem := self._socket.next_problem()):
             self._problem = problem.reason
             if problem.is_permanent and not self.sensor.step:

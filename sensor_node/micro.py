@@ -7,6 +7,7 @@ A board's floats have 32 bits, so degrees, steps and times stay whole numbers, a
 """
 
 import errno
+import hashlib
 import math
 import os
 import socket
@@ -27,6 +28,7 @@ except ImportError:  # This is CPython, whose clock does not wrap.
 VERSION, REVISION = 1, 1
 NO_FIX, HELLO, WELCOME, REFUSAL, UNKNOWN, BYE, FAREWELL, RECEIPT = 2, 5, 6, 7, 9, 10, 11, 12
 KNOCK, OFFER, RESET, CHALLENGE = bytes(6), b"\xc1\x00", b"\xc1\x01", b"\xc1\x02"  # the signals of the UDP transport
+KEYED_OFFER, REFUSED_TOKEN, WINDOW = b"\xc1\x03", b"\xff" * 4, 16  # A reply may be up to 15 behind the newest.
 MEASUREMENT, MEASUREMENT_WITH_TRAILER, REFERENCE = 0x02, 0x12, 0x41  # first bytes of compact messages of two floats
 
 MAX_SILENCE = 50  # steps
@@ -47,18 +49,21 @@ class Sensor:
     """Give `radius` in metres for a threshold trigger with no feedback, or `y` for the paper's trigger and feedback.
 
     `period` is in seconds. `speed` is for replays faster than real time. `acknowledge` asks for receipts. `lookahead`
-    is the number of steps that an answer may take. `dropped` counts the replies that were of no use.
+    is the number of steps that an answer may take. `dropped` counts the replies that were of no use. `key` is the
+    text in a file from `etvbf keygen --udp`.
     """
 
     def __init__(
         self, host: str, port: int, name: str, period: float = 1, *, radius: float | None = None,
         y: float | None = None, speed: float = 1, acknowledge: bool = False, lookahead: int = 1,
+        key: str | None = None,
     ) -> None:  # fmt: skip
         if not (isinstance(name, str) and name.strip() and len(name) <= 64 and min(name) >= " "):
             raise ValueError("name: expected 1 to 64 printable characters")
         if (radius is None) == (y is None):
             raise ValueError("give either radius, for no feedback, or y, for the paper's scheme")
         self._name, self._acknowledge = name, bool(acknowledge)
+        self._key = None if key is None else _Key(key)
         self._period = _checked("period", period, 0.001, 3600)
         self._speed = _checked("speed", speed, 0.001, 1000 * period)
         self._lookahead = math.ceil(_checked("lookahead", lookahead, 1, 32))
@@ -83,12 +88,12 @@ class Sensor:
 
         self.dropped = self._unanswered = 0
         self._problem = NO_ANSWER  # empty while connected
-        self._reads_silences = self._awaits_receipt = self._has_left = False
+        self._reads_silences = self._awaits_receipt = self._has_left = self._has_sent = False
         self._ticks = ticks_ms()
         self._now = self._stepped_at = self._heard_at = self._retry_at = 0  # milliseconds, which never wrap
         self._socket: socket.socket | None = None
         self._token = b""
-        self._send(KNOCK)
+        self._send()
 
     @property
     def problem(self) -> str | None:
@@ -266,10 +271,29 @@ class Sensor:
                 if error.errno in (errno.ECONNREFUSED, errno.ECONNRESET):
                     self._token, self._problem = b"", "nothing listens at the estimator's port"
                 return
-            if self._on_reference(datagram) or self._on_message(_unpack(datagram)):
+            message = self._key.unwrap(datagram) if self._key else datagram
+            if not message:
+                self.dropped += not (self._key and self._on_keyed_signal(self._key, datagram))
+            elif self._on_reference(message) or self._on_message(_unpack(message)):
                 self._heard_at, self._unanswered = self._now, 0
-            elif not self._on_signal(datagram):
+            elif not self._on_signal(message):
                 self.dropped += 1
+
+    def _on_keyed_signal(self, key: "_Key", datagram: bytes) -> bool:
+        """Only a keyed offer is authentic. So a reset causes no more than a knock, and one for each message at most."""
+        kind, held = datagram[:-4], key.grant
+        if key.takes_offer(datagram, bool(self._token)):
+            self._unanswered = 0
+            if key.grant != held:
+                self._token, self._problem, self._retry_at = key.grant[:4], NO_ANSWER, 0
+            return True
+        if kind == RESET and self._token and self._has_sent:
+            self._unanswered += 1
+            self._send()
+        elif kind == OFFER and not self._token:
+            is_refused = datagram[-4:] == REFUSED_TOKEN
+            self._problem = "the estimator " + ("does not allow this key" if is_refused else "takes no keys")
+        return False
 
     def _on_signal(self, datagram: bytes) -> bool:
         kind, value = datagram[:-4], datagram[-4:]
@@ -314,14 +338,19 @@ class Sensor:
 
     # The socket.
 
-    def _send(self, message: bytes) -> bool:
-        """With no token it knocks instead. An error ends the socket, as the network may return with another address."""
+    def _send(self, message: bytes = b"") -> bool:
+        """With no message or no token, it knocks. An error ends the socket, as the board's address may change."""
+        key, self._has_sent = self._key, bool(message and self._token)
+        if self._has_sent:
+            datagram = self._token + (key.wrap(message) if key else message)
+        else:
+            datagram = key.knock(bool(self._token)) if key else KNOCK
         try:
             if not self._socket:
                 self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
                 self._socket.setblocking(False)
                 self._socket.connect(self._address)
-            self._socket.send(self._token + message if self._token else KNOCK)
+            self._socket.send(datagram)
         except OSError as error:
             self._close_socket(f"cannot send: {error}")
             return False
@@ -331,6 +360,71 @@ class Sensor:
         if self._socket:
             self._socket.close()
         self._socket, self._token, self._problem = None, b"", problem
+
+
+class _Key:
+    """A pre-shared key, and the state of the connection that it has opened. See "Keys over UDP" in docs/protocol.md."""
+
+    def __init__(self, text: str) -> None:
+        digits = "".join(text.replace("\ufeff", "").split()).lower() if isinstance(text, str) else ""
+        if len(digits) != 64 or digits.strip("0123456789abcdef"):
+            raise ValueError("key: expected the text in a .psk file, which is 64 hexadecimal digits")
+        self._secret, self._nonce = bytes(int(digits[i : i + 2], 16) for i in range(0, 64, 2)), os.urandom(8)
+        self.grant = self._up = self._down = b""  # the connection's token and nonce, and its two keys
+        self._sent = self._highest = self._seen = 0  # Bit i of `_seen` says that `_highest - i` has arrived.
+
+    def knock(self, is_connected: bool) -> bytes:
+        held = self.grant if is_connected else bytes(12)
+        fields = bytes(4) + _hmac(self._secret, b"id")[:8] + self._nonce + held
+        return fields + _hmac(self._secret, b"knock" + fields)[:8]
+
+    def takes_offer(self, datagram: bytes, is_connected: bool) -> bool:
+        """True if it answers the latest knock. It opens a new connection unless it repeats the present grant."""
+        if datagram[:2] != KEYED_OFFER or len(datagram) != 22:
+            return False
+        grant = datagram[2:14]
+        handshake = self.knock(is_connected) + grant
+        if not _is_tag(datagram[14:], self._secret, b"offer" + handshake):
+            return False
+        self._nonce = os.urandom(8)
+        if grant != self.grant:
+            self._up, self._down = _hmac(self._secret, b"up" + handshake), _hmac(self._secret, b"down" + handshake)
+            self.grant, self._sent, self._highest, self._seen = grant, 0, 0, 1
+        return True
+
+    def wrap(self, message: bytes) -> bytes:
+        self._sent += 1
+        counter = struct.pack(">Q", self._sent)
+        return message + counter[6:] + _hmac(self._up, counter + message)[:8]
+
+    def unwrap(self, datagram: bytes) -> bytes | None:
+        """The message, if it is authentic and new."""
+        if len(datagram) <= 10 or not self.grant:
+            return None
+        message, oldest = datagram[:-10], max(self._highest - WINDOW + 1, 0)
+        counter = oldest + (struct.unpack(">H", datagram[-10:-8])[0] - oldest) % 65_536
+        if not _is_tag(datagram[-8:], self._down, struct.pack(">Q", counter) + message):
+            return None
+        if counter > self._highest:
+            self._highest, self._seen = counter, (self._seen << min(counter - self._highest, WINDOW)) % (1 << WINDOW)
+        bit = 1 << (self._highest - counter)
+        is_new, self._seen = not self._seen & bit, self._seen | bit
+        return message if is_new else None
+
+
+def _hmac(key: bytes, data: bytes) -> bytes:
+    """HMAC-SHA-256 (RFC 2104) for a key of 32 bytes. MicroPython's firmware has no module `hmac`."""
+    for pad in (0x36, 0x5C):
+        data = hashlib.sha256(bytes([byte ^ pad for byte in key + bytes(32)]) + data).digest()
+    return data
+
+
+def _is_tag(tag: bytes, key: bytes, data: bytes) -> bool:
+    """It looks at every byte, so that its time does not tell how many were right."""
+    expected, difference = _hmac(key, data), 0
+    for i in range(8):
+        difference |= tag[i] ^ expected[i]
+    return not difference
 
 
 def to_metres(origin: tuple[int, int], fix: tuple[int, int]) -> list[float] | None:

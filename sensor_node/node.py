@@ -18,9 +18,9 @@ from common.settings.link import is_shared
 from common.settings.stations import station_index, station_scenario
 from common.system import FILE_LIMIT_ADVICE, MAX_POLLED_SOCKETS, raise_file_limit
 from common.terminal import show_status
-from common.wire.curve import ClientKeys
 from common.wire.messages import Session
 from common.wire.traffic import Traffic
+from common.wire.transports import SensorKeys
 from common.words import MODELLED_BYTES, counted, skipped_in_words
 from etvbf.errors import InputError, RunError
 from sensor_node.driver import SensorDriver, scenario_for_address, with_transport
@@ -49,7 +49,7 @@ class SensorOptions(NamedTuple):
     station: str | None
     speed: float
     timeout: float
-    keys: ClientKeys | None
+    keys: SensorKeys | None
     out: Path | None
     log: LogPolicy
 

@@ -16,8 +16,8 @@ from typing import Any, Self
 from common.settings.checks import key_notes
 from common.settings.files import read_values, resolve
 from common.settings.rules import REPORTER, SENSOR
-from common.wire.curve import sensor_keys
 from common.wire.sockets import checked_address
+from common.wire.transports import sensor_keys
 from etvbf.errors import InputError
 from etvbf.limits import MAX_SECONDS
 from sensor_node.background import Feed
@@ -44,8 +44,9 @@ class Reporter:
             The default, "paper", is not tuned for real fixes; "city" is.
         period: The seconds between fixes. It replaces the scenario's `track.period`. If neither is set, sending
             starts once the period can be inferred: after three evenly spaced fixes, or else nine.
-        key: This sensor's secret key file from `etvbf keygen`, to encrypt the link.
-        estimator_key: The estimator's public key file. It is needed with `key`.
+        key: This sensor's secret key file from `etvbf keygen`. Over ZeroMQ it is NAME.key_secret, which authenticates
+            and encrypts the link. Over UDP it is NAME.psk, from `etvbf keygen --udp`, which only authenticates it.
+        estimator_key: The estimator's public key file. It is needed with `key` over ZeroMQ.
 
     Raises:
         etvbf.errors.InputError: An argument or the scenario is invalid. This is a kind of ValueError.

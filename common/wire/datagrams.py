@@ -2,7 +2,7 @@
 
 A connection is identified by a random token, which the listener issues and the sensor puts before each message. An
 address that has not yet shown that it receives our packets gets only control packets, and never more bytes than it
-sent. So the listener cannot be used to amplify traffic towards a forged address.
+sent. So the listener cannot be used to amplify traffic towards a forged address. keyed_datagrams.py adds keys.
 """
 
 import contextlib
@@ -37,7 +37,6 @@ MAX_OFFERS = 16_384
 MAX_CONNECTIONS = 65_536
 LARGEST_DATAGRAM = 65_536
 RECEIVE_BUFFER_BYTES = 2**23  # as far as the system allows
-CONTROL_PACKETS_AT_ONCE = 16  # This keeps a flood of control packets from delaying a step.
 SWEEP_BATCH = 256
 
 
@@ -66,8 +65,10 @@ def _family(address: str) -> socket.AddressFamily:
     return socket.AF_INET6 if "[" in address else socket.AF_INET
 
 
-def _transport(host: str) -> Transport:
-    return UDP.over_ipv6() if is_ipv6(host) else UDP
+def _new_meter(transport: Transport, host: str, *, at_sensor: bool) -> tuple[Meter, _DatagramCounter]:
+    meter = Meter(transport.over_ipv6() if is_ipv6(host) else transport, at_sensor=at_sensor)
+    meter.counters = counter = _DatagramCounter(meter.transport)
+    return meter, counter
 
 
 def _new_socket(address: str) -> socket.socket:
@@ -99,12 +100,14 @@ class UdpClientSocket(ClientSocket):
     socket keeps its first source address for life, and no portable call resets it.
     """
 
+    transport = UDP
+    datagrams_at_once = 16  # that hold no message. This keeps a flood of them from delaying a step.
+
     def __init__(self, address: str, dropped: Counter[str]) -> None:
         self._address, self._dropped = address, dropped
         self._socket = _new_socket(address)
         self._resolver = shared_resolver(address, _family(address))
-        self._meter = Meter(_transport(host_and_port(address)[0]), at_sensor=True)
-        self._meter.counters = self._counter = _DatagramCounter(self._meter.transport)
+        self._meter, self._counter = _new_meter(self.transport, host_and_port(address)[0], at_sensor=True)
         self._token = NO_TOKEN
         self._destination: Any = None
         self._source_host: str | None = None  # None until the socket is connected
@@ -116,7 +119,7 @@ class UdpClientSocket(ClientSocket):
         return self._socket.fileno()
 
     def receive(self) -> bytes | None:
-        for _ in range(CONTROL_PACKETS_AT_ONCE):
+        for _ in range(self.datagrams_at_once):
             try:
                 datagram = self._socket.recv(LARGEST_DATAGRAM)
             except BlockingIOError:
@@ -125,11 +128,13 @@ class UdpClientSocket(ClientSocket):
                 self._set_token(NO_TOKEN)
                 break
             self._counter.received(len(datagram))
-            if datagram.startswith(CONTROL):
-                self._on_control_packet(datagram)
+            if (payload := self._unwrap(datagram)) is None:
+                continue
+            if payload.startswith(CONTROL):
+                self._on_control_packet(payload)
             elif self.is_up:
-                self._meter.down.count(len(datagram))
-                return datagram
+                self._meter.down.count(len(payload))
+                return payload
             else:
                 self._dropped["not connected"] += 1
         return None
@@ -139,7 +144,7 @@ class UdpClientSocket(ClientSocket):
             self._request_token()
             return False
         has_moved = time.perf_counter() >= self._route_checked_at + ROUTE_CHECK_SECONDS and self._follow_route()
-        if was_sent := self._send_datagram(self._token + payload, may_move=not has_moved):
+        if was_sent := self._send_datagram(self._wrap(payload), may_move=not has_moved):
             self._meter.up.count(len(payload))
         return was_sent
 
@@ -157,12 +162,22 @@ class UdpClientSocket(ClientSocket):
     def close(self) -> None:
         self._socket.close()
 
+    def _token_request(self) -> bytes:
+        return TOKEN_REQUEST
+
+    def _wrap(self, payload: bytes) -> bytes:
+        return self._token + payload
+
+    def _unwrap(self, datagram: bytes) -> bytes | None:
+        """The message or control packet that a datagram holds, or None if there is no more to do with it."""
+        return datagram
+
     def _on_control_packet(self, packet: bytes) -> None:
         kind, token = packet[:-TOKEN_BYTES], packet[-TOKEN_BYTES:]
         if kind not in (OFFER, RESET, CHALLENGE):
             self._dropped["malformed"] += 1
         elif kind == CHALLENGE and self.is_up:
-            self._send_datagram(self._token + packet)
+            self._send_datagram(self._wrap(packet))
         elif kind == (RESET if self.is_up else OFFER) and token != self._token:
             self._set_token(token)
 
@@ -170,13 +185,20 @@ class UdpClientSocket(ClientSocket):
         self._has_broken |= self.is_up
         self._token, self.is_up = token, token != NO_TOKEN
 
+    def _may_request(self) -> bool:
+        return time.perf_counter() >= self._requested_at + REQUEST_SECONDS
+
+    def _send_request(self) -> None:
+        self._requested_at = time.perf_counter()
+        self._send_datagram(self._token_request())
+
     def _request_token(self) -> None:
-        if (now := time.perf_counter()) < self._requested_at + REQUEST_SECONDS:
+        if not self._may_request():
             return
         if (destination := self._resolver.socket_address()) is None:
             self._problem = "its host was not found" if self._resolver.has_failed else "no name server has answered"
             return
-        self._destination, self._requested_at, self._problem = destination, now, ""
+        self._destination, self._requested_at, self._problem = destination, time.perf_counter(), ""
         if self._source_host:
             self._follow_route()
         try:
@@ -184,8 +206,8 @@ class UdpClientSocket(ClientSocket):
         except OSError as error:
             self._problem = str(error.strerror).lower()
         else:
-            self._route_checked_at = now
-            self._send_datagram(TOKEN_REQUEST)
+            self._route_checked_at = self._requested_at
+            self._send_request()
 
     def _follow_route(self) -> bool:
         """Replaces the socket if a new one would send from another address, and says whether it did.
@@ -216,21 +238,16 @@ class UdpClientSocket(ClientSocket):
         return True
 
 
-class _Offer(NamedTuple):
-    token: bytes
-    made_at: float
-    counter: _DatagramCounter
+class UdpConnection(Connection):
+    """The client that holds one token, or has been offered it."""
 
+    transport = UDP
 
-class _UdpConnection(Connection):
-    """The client that holds one token."""
-
-    def __init__(self, port: socket.socket, offer: _Offer, address: Any, now: float) -> None:
-        self._socket, self.token, self.counter = port, offer.token, offer.counter
+    def __init__(self, port: socket.socket, token: bytes, address: Any) -> None:
+        self._socket, self.token = port, token
         self.address = address  # None once another connection has taken the address
-        self.last_received_at = now
-        self.meter = Meter(_transport(address[0]))
-        self.meter.counters = self.counter
+        self.last_received_at = -math.inf
+        self.meter, self.counter = _new_meter(self.transport, address[0], at_sensor=False)
         self.migration: tuple[Any, bytes] | None = None  # a new, unconfirmed address, and the challenge sent there
         self.undelivered: bytes | None = None  # the last message that went to the old address meanwhile
         self._first_probe = self._last_probe = -math.inf
@@ -244,31 +261,40 @@ class _UdpConnection(Connection):
             self._first_probe = now
         if now > self._last_probe + REQUEST_SECONDS:
             self._last_probe = now
-            _send_datagram(self._socket, CHALLENGE + NO_TOKEN, self.address, self.counter)
+            self.send_datagram(self.wrap(CHALLENGE + NO_TOKEN), self.address)
         return now < self._first_probe + PROBE_SECONDS
 
     def admit(self) -> None:
         pass
 
+    def wrap(self, payload: bytes) -> bytes:
+        return payload
 
-def _send_datagram(port: socket.socket, datagram: bytes, address: Any, counter: _DatagramCounter) -> bool:
-    try:
-        port.sendto(datagram, address)
-    except OSError:
-        return False
-    counter.sent(len(datagram))
-    return True
+    def send_datagram(self, datagram: bytes, address: Any) -> bool:
+        try:
+            self._socket.sendto(datagram, address)
+        except OSError:
+            return False
+        self.counter.sent(len(datagram))
+        return True
+
+
+class Offer(NamedTuple):
+    connection: UdpConnection  # not yet open
+    made_at: float
 
 
 class UdpListener(Listener):
+    reserved_tokens: tuple[bytes, ...] = (NO_TOKEN,)
+
     def __init__(self, address: str) -> None:
         self._socket = _bind(address)
         name, number = self._socket.getsockname()[:2]
         self.address = f"udp://[{name}]:{number}" if ":" in name else f"udp://{name}:{number}"
-        self._offers: OrderedDict[Any, _Offer] = OrderedDict()  # by address, the oldest first
-        self._connections: dict[bytes, _UdpConnection] = {}
-        self._connection_at: dict[Any, _UdpConnection] = {}
-        self._unswept: list[_UdpConnection] = []
+        self._offers: OrderedDict[Any, Offer] = OrderedDict()  # by address, or with keys by token; the oldest first
+        self._connections: dict[bytes, UdpConnection] = {}
+        self._connection_at: dict[Any, UdpConnection] = {}
+        self._unswept: list[UdpConnection] = []
         self._caught_up_time = -math.inf
 
     def fileno(self) -> int:
@@ -278,7 +304,7 @@ class UdpListener(Listener):
         return False  # Unlike ZeroMQ's, this descriptor stays readable while anything waits.
 
     def read(self, until: float) -> bool:
-        read, connections, receive = self._socket.recvfrom, self._connections, self._handler.on_message
+        read, accept, receive = self._socket.recvfrom, self._accept, self._handler.on_message
         while True:
             now = time.perf_counter()
             try:
@@ -295,11 +321,10 @@ class UdpListener(Listener):
                 continue
             if len(datagram) < CONTROL_BYTES:
                 self._dropped["malformed"] += 1
-            elif connection := connections.get(datagram[:TOKEN_BYTES]) or self._on_unknown_token(
-                datagram, address, now
-            ):
+            elif accepted := accept(datagram, address, now):
+                connection, payload = accepted
                 connection.counter.received(len(datagram))
-                connection.last_received_at, payload = now, datagram[TOKEN_BYTES:]
+                connection.last_received_at = now
                 if address != connection.address:
                     self._on_new_address(connection, address, payload)
                 if payload.startswith(CHALLENGE):
@@ -309,10 +334,10 @@ class UdpListener(Listener):
             if now > until:
                 return True
 
-    def send(self, connection: _UdpConnection, payload: bytes) -> bool:
+    def send(self, connection: UdpConnection, payload: bytes) -> bool:
         if connection.migration:
             connection.undelivered = payload
-        if connection.address and _send_datagram(self._socket, payload, connection.address, connection.counter):
+        if connection.address and connection.send_datagram(connection.wrap(payload), connection.address):
             return True
         self._dropped["peer out of reach"] += 1
         return False
@@ -332,36 +357,51 @@ class UdpListener(Listener):
     def close(self) -> None:
         self._socket.close()
 
-    def _on_unknown_token(self, datagram: bytes, address: Any, now: float) -> _UdpConnection | None:
+    def _accept(self, datagram: bytes, address: Any, now: float) -> tuple[UdpConnection, bytes] | None:
+        """The connection that a datagram belongs to, and what follows its token. None if there is no more to do."""
+        connection = self._connections.get(datagram[:TOKEN_BYTES]) or self._on_unknown_token(datagram, address, now)
+        return (connection, datagram[TOKEN_BYTES:]) if connection else None
+
+    def _on_unknown_token(self, datagram: bytes, address: Any, now: float) -> UdpConnection | None:
         """Opens a connection if the token was offered to this address. Any other datagram is answered with an offer."""
         token, offer = datagram[:TOKEN_BYTES], self._offers.get(address)
-        if offer and offer.token == token:
-            if len(self._connections) >= MAX_CONNECTIONS:
-                self._dropped["too many connections"] += 1
-                return None
-            connection = self._connections[token] = _UdpConnection(
-                self._socket, self._offers.pop(address), address, now
-            )
-            self._assign_address(connection, address)
-            return connection
+        if offer and offer.connection.token == token:
+            return self._open(address, address)
         if offer is None:
-            offer = self._offers[address] = _Offer(self._new_token(), now, _DatagramCounter(_transport(address[0])))
-            if len(self._offers) > MAX_OFFERS:
-                self._offers.popitem(last=False)
+            self._add_offer(address, offer := Offer(UdpConnection(self._socket, self._new_token(), address), now))
         if token == NO_TOKEN:
             self.control_packets += 1
         else:
             self._dropped["unknown token"] += 1
-        offer.counter.received(len(datagram))
-        _send_datagram(self._socket, (OFFER if token == NO_TOKEN else RESET) + offer.token, address, offer.counter)
+        offer.connection.counter.received(len(datagram))
+        offer.connection.send_datagram((OFFER if token == NO_TOKEN else RESET) + offer.connection.token, address)
         return None
 
-    def _new_token(self) -> bytes:
-        while (token := secrets.token_bytes(TOKEN_BYTES)) == NO_TOKEN or token in self._connections:
-            pass
-        return token
+    def _add_offer(self, index: Any, offer: Offer) -> None:
+        self._offers[index] = offer
+        if len(self._offers) > MAX_OFFERS:
+            self._offers.popitem(last=False)
 
-    def _on_new_address(self, connection: _UdpConnection, address: Any, payload: bytes) -> None:
+    def _open(self, index: Any, address: Any) -> UdpConnection | None:
+        """Opens the connection of an offer, whose first message has come from this address."""
+        if len(self._connections) >= MAX_CONNECTIONS:
+            self._dropped["too many connections"] += 1
+            return None
+        connection = self._offers.pop(index).connection
+        self._connections[connection.token] = connection
+        if address == connection.address:
+            self._assign_address(connection, address)
+        else:  # The offer went elsewhere, so this address must answer a challenge first.
+            connection.address = None
+        return connection
+
+    def _new_token(self) -> bytes:
+        while True:
+            token = secrets.token_bytes(TOKEN_BYTES)
+            if not (token in self.reserved_tokens or token in self._connections or token in self._offers):
+                return token
+
+    def _on_new_address(self, connection: UdpConnection, address: Any, payload: bytes) -> None:
         """Messages are accepted from any address, but replies go to a new one only once it has answered a challenge."""
         if connection.migration == (address, payload):
             self._assign_address(connection, address)
@@ -371,9 +411,9 @@ class UdpListener(Listener):
             return
         if connection.migration is None or connection.migration[0] != address:
             connection.migration = address, CHALLENGE + secrets.token_bytes(TOKEN_BYTES)
-        _send_datagram(self._socket, connection.migration[1], address, connection.counter)
+        connection.send_datagram(connection.wrap(connection.migration[1]), address)
 
-    def _assign_address(self, connection: _UdpConnection, address: Any) -> None:
+    def _assign_address(self, connection: UdpConnection, address: Any) -> None:
         """An address has only one connection. Any earlier one there must have ended, or been moved by a NAT."""
         if earlier := self._connection_at.get(address):
             earlier.address = None
@@ -382,7 +422,7 @@ class UdpListener(Listener):
         connection.address = address
         connection.migration = None
 
-    def _forget(self, connection: _UdpConnection) -> None:
+    def _forget(self, connection: UdpConnection) -> None:
         if self._connections.get(connection.token) is connection:
             del self._connections[connection.token]
             self._connection_at.pop(connection.address, None)

@@ -17,6 +17,7 @@ class ClientSocket(ABC):
 
     is_up = False  # True if it could take a message when `receive` last returned None
     is_modelled = False  # True once a connection has ended for which the system gave no byte counts
+    refusal: str | None = None  # what the peer has against our key. Anyone can forge that, so it is only to be shown.
 
     @abstractmethod
     def fileno(self) -> int:

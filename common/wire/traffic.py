@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 52, 72  # each includes the TCP header, with its timestamp option
 TOKEN_BYTES, CONTROL_BYTES = 4, 6  # over UDP: the token before each message up, and a control packet
+COUNTER_BYTES, TAG_BYTES, NONCE_BYTES, KEY_ID_BYTES = 2, 8, 8, 8  # over UDP with keys
+KEYED_REQUEST_BYTES, KEYED_OFFER_BYTES = 40, 22
 
 
 class Traffic(NamedTuple):
@@ -63,10 +65,17 @@ UDP = Transport(
     name="udp",
     header_bytes=28,
 )
+KEYED_UDP = UDP._replace(
+    framing=TOKEN_BYTES + COUNTER_BYTES + TAG_BYTES,
+    framing_down=COUNTER_BYTES + TAG_BYTES,
+    handshake_bytes=(KEYED_REQUEST_BYTES, KEYED_OFFER_BYTES),
+    has_keys=True,
+)
 
 
 def transport_for(has_keys: bool = False, header_bytes: int | None = None, name: str = "tcp") -> Transport:
-    transport = UDP if name == "udp" else CURVE if has_keys else PLAIN
+    without_keys, with_keys = (UDP, KEYED_UDP) if name == "udp" else (PLAIN, CURVE)
+    transport = with_keys if has_keys else without_keys
     return transport._replace(header_bytes=header_bytes or transport.header_bytes)
 
 

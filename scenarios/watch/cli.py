@@ -40,13 +40,13 @@ def watch(
 
     Start the estimator with --publish ADDRESS, and give that address here. Ctrl-C ends it.
     """
-    from common.wire.curve import sensor_keys
+    from common.wire.curve import client_keys
     from common.wire.sockets import zeromq_address
 
     if connect is None:
         raise InputError("--connect is needed: give the address that the estimator has after --publish")
     address = zeromq_address(connect)
-    keys = sensor_keys(key, estimator_key, address)
+    keys = client_keys(key, estimator_key)
 
     from scenarios.watch.page import parse_tiles
     from scenarios.watch.server import serve

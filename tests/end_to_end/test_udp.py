@@ -120,8 +120,8 @@ def test_bad_messages_and_limits_disturb_no_other_sensor(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["estimator", "--bind", ANY_PORT, "--key", "k", "--allow", "a"], "keys need ZeroMQ"),
-        (["sensor", "--connect", "udp://127.0.0.1:9", "--key", "k", "--estimator-key", "e"], "keys need ZeroMQ"),
+        (["estimator", "--bind", ANY_PORT, "--key", "k", "--allow", "a"], "need only --allow"),
+        (["sensor", "--connect", "udp://127.0.0.1:9", "--key", "k", "--estimator-key", "e"], "give only --key"),
         (["sensor", "--connect", ANY_PORT], "name its host and its port"),
         (["estimator", "--bind", ANY_PORT, "--publish", ANY_PORT], "published over ZeroMQ"),
         (["link", "--bind", ANY_PORT, "--connect", "tcp://127.0.0.1:9"], "both udp:// or neither"),

@@ -233,7 +233,8 @@ def _session_setup(log: SessionLog, summary: dict[str, Any]) -> dict[str, str]:
         settings["Filter"] = summary["filter"] or "not in these logs"
     settings["Link"] = _link_in_words(scenario, summary)
     if closed_sessions := [closed for own in log.stations or [log] for closed in own.closed_sessions]:
-        settings["Transport"] = closed_sessions[-1].baseline.transport.name.upper()
+        transport = closed_sessions[-1].baseline.transport
+        settings["Transport"] = transport.name.upper() + (", with keys" if transport.has_keys else "")
     return settings
 
 
