@@ -33,6 +33,7 @@ class TrialArrays(NamedTuple):
     P: Matrix
     sent: Flags
     received: Flags  # whether the step's measurement arrived, in time or late
+    u: Matrix  # the input that acted since the step before; it has no columns outside a control loop
 
 
 def trial_arrays(scenario: Scenario, trials: range, progress: Activity | None = None) -> TrialArrays:
@@ -58,7 +59,8 @@ def _from_compiled_loop(scenario: Scenario, trials: range) -> Iterator[TrialArra
     for chunk in chunks_of(trials, [scenario]):
         draws = engine.draw(chunk)
         (truth, scores, x, P), is_done, _ = engine.run(draws, keeps_covariances=True)
-        rows = zip(truth, draws.z, x, P, scores[..., SENT] > 0, scores[..., RECEIVED] > 0, strict=True)
+        no_inputs = np.empty((*x.shape[:2], 0))
+        rows = zip(truth, draws.z, x, P, scores[..., SENT] > 0, scores[..., RECEIVED] > 0, no_inputs, strict=True)
         for trial, is_compiled, row in zip(chunk, is_done, rows, strict=True):
             yield TrialArrays._make(row) if is_compiled else _from_virtual_time(scenario, trial)
 
@@ -81,8 +83,8 @@ class _StationMemory(MemoryRecorder):
 def _from_virtual_time(scenario: Scenario, number: int) -> TrialArrays:
     trial = Trial(scenario, number)
     memory = _StationMemory(trial)
+    last_step = max(sensor.source.last_step or 0 for sensor in trial.sensors)  # A loop that diverges ends sooner.
     (log,), _ = run_recorded(trial, memory)
-    last_step = max(sensor.source.last_step or 0 for sensor in trial.sensors)
 
     def on_grid(steps: Vector, values: Matrix) -> Matrix:
         grid = np.full((last_step, *values.shape[1:]), np.nan)
@@ -103,4 +105,5 @@ def _from_virtual_time(scenario: Scenario, number: int) -> TrialArrays:
         P=on_grid(log.estimates.step, log.estimates.P),
         sent=flags([own.samples.step[own.samples.decided("sent", "forced")] for own in sensors]),
         received=flags([np.append(steps, own.late[:, 0]) for steps, own in zip(memory.measured, sensors, strict=True)]),
+        u=on_grid(log.samples.step, log.inputs.applied) if log.inputs else np.empty((last_step, 0)),
     )

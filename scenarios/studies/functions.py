@@ -158,7 +158,8 @@ def trajectories(scenario: StrPath = "paper", settings: Settings = None, trials:
     Returns:
         A dict of arrays, which are also its attributes. The first axis is the trial, and the second the step. `truth`
         is the true state, `z` the sample, `x` the estimate as first published and `P` its covariance. `sent` and
-        `received` say whether the sample was sent, and whether it arrived. NaN stands for what a step lacks.
+        `received` say whether the sample was sent, and whether it arrived. A control loop also has `u`, the input that
+        acted since the step before. NaN stands for what a step lacks, as after a loop has diverged.
 
     Raises:
         etvbf.InputError: An argument, a setting or an input file is not valid, or the arrays would be too large.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from common.commands import show_notes
@@ -28,9 +29,10 @@ class Arrays(dict[str, NDArray[Any]]):
 
 def trajectories(values: UserValues, trials: int) -> Arrays:
     scenario = resolve(values, SIMULATION)
-    source = Trial(scenario, 0).source
+    first = Trial(scenario, 0)
+    source, inputs = first.source, first.session.input_count
     n, m, steps = len(source.model.F), sum(source.model.measurement_sizes), source.last_step or 0
-    trial_bytes = 8 * steps * (2 * n + n * n + m + 1)
+    trial_bytes = 8 * steps * (2 * n + n * n + m + inputs + 1)
     if trials * trial_bytes > MAX_BYTES:
         raise InputError(
             f"trials: the arrays would take {trials * trial_bytes / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} "
@@ -39,4 +41,6 @@ def trajectories(values: UserValues, trials: int) -> Arrays:
     show_notes(note for note in key_notes(values, SIMULATION, scenario) if note != NO_POSITION)
     with show_progress("simulating", trials, "trials") as progress:
         arrays = trial_arrays(scenario, range(trials), progress)
-    return Arrays({name: array for name, array in arrays._asdict().items() if array is not None})
+    if inputs and (diverged := np.isnan(arrays.u[:, -1, 0]).sum()):
+        show_notes([f"The loop diverged in {diverged:,} of {trials:,} trials. Their later steps are NaN."])
+    return Arrays({name: array for name, array in arrays._asdict().items() if inputs or name != "u"})
