@@ -231,13 +231,13 @@ METRICS = {
     "inputs_missed": Metric("inputs missed", "steps", "Steps at which the actuator fell back."),
     "diverged": Metric(
         "trials that diverged", "%",
-        "The share of the trials in which a plant's state passed `control.limit`. The other figures leave them out.",
+        "The share of the trials in which a plant's state passed its limit. The other figures leave them out.",
         _ratio("diverged", "trials"), SHARE, plot_order=-1),
 }
 # fmt: on
 COUNTS = tuple(name for name, row in METRICS.items() if row.formula is None)
 # A study is judged by the first of these that is known.
-LEADING_METRICS = ("control_cost", "position_rmse", "rmse", "wire_bytes")
+LEADING_METRICS = ("control_cost", "diverged", "position_rmse", "rmse", "wire_bytes")
 
 
 def metric(name: str, stats: Statistics) -> Any:

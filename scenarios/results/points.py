@@ -18,6 +18,9 @@ from scenarios.results.tables import LaterColumn
 # In a point's coordinates: the name of its method, and what comes before the name of a metric that it is tuned to.
 METHOD, MATCH = "method", "match."
 
+# Where a trial diverged, the others are the lucky ones. So a study plots and compares only these figures of that point.
+_SHOWN_IF_DIVERGED = ("diverged", "ideal_control_cost", "send_rate", "wire_bytes")
+
 # The metrics' columns keep this order, which has been released. A name with ± is followed by its interval.
 _RELEASED_COLUMNS = """
     send_rate± rmse± position_rmse± rmse_now± position_rmse_now± raw_rmse position_error_95 worst_position_error
@@ -47,8 +50,10 @@ class Point:
         if summary is None:
             summary = summary_of(self.totals, self.scenario, self.settings) | {"point": self.coordinates}
             if len(batches) > 1:
-                known = (name for name in METRICS if summary[name] is not None)
-                summary["intervals"] = {name: list(map(json_number, self.interval(name)[1:])) for name in known}
+                known = {name: self._replicates[name] for name in METRICS if summary[name] is not None}
+                summary["intervals"] = {
+                    name: list(map(json_number, metric_interval(name, each)[1:])) for name, each in known.items()
+                }
         self.summary = summary
 
     @property
@@ -56,12 +61,24 @@ class Point:
         """False if it was to be tuned to a target, and missed it."""
         return bool(self.summary.get("matched", True))
 
+    @property
+    def has_diverged(self) -> bool:
+        """True if a control loop diverged in any of its trials."""
+        return bool(self.summary.get("diverged"))
+
+    @property
+    def is_comparable(self) -> bool:
+        return self.is_matched and not self.has_diverged
+
+    def _is_withheld(self, name: str) -> bool:
+        return self.has_diverged and name not in _SHOWN_IF_DIVERGED
+
     def replicates(self, name: str) -> Replicates:
-        return self._replicates[name]
+        return np.full_like(self._replicates[name], np.nan) if self._is_withheld(name) else self._replicates[name]
 
     def value(self, name: str) -> float:
         """A figure of the summary, or NaN if it is not known."""
-        return float("nan" if self.summary.get(name) is None else self.summary[name])
+        return float("nan" if self.summary.get(name) is None or self._is_withheld(name) else self.summary[name])
 
     def interval(self, name: str) -> Interval:
         return metric_interval(name, self.replicates(name))
@@ -98,7 +115,7 @@ class Point:
 
 def leading_metric(points: Sequence[Point]) -> str:
     """The metric by which these points are judged."""
-    return next(name for name in LEADING_METRICS if any(point.summary.get(name) is not None for point in points))
+    return next(name for name in LEADING_METRICS if not all(np.isnan(point.value(name)) for point in points))
 
 
 def is_number(value: Any) -> bool:
@@ -121,9 +138,9 @@ def grouped(points: Iterable[Point], *, apart_from: str | None) -> list[list[Poi
 
 
 def baselines(points: Sequence[Point]) -> dict[Point, Point]:
-    """For each point, the first method's point at the same place. Two points are paired only if both are matched."""
+    """For each point, the first method's point at the same place, if both can be compared."""
     groups = grouped(points, apart_from=key) if (key := method_key(points)) else []
-    return {point: group[0] for group in groups for point in group if point.is_matched and group[0].is_matched}
+    return {point: group[0] for group in groups for point in group if point.is_comparable and group[0].is_comparable}
 
 
 def add_differences(points: Sequence[Point]) -> None:

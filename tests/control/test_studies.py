@@ -47,6 +47,41 @@ def test_match_tunes_the_trigger_of_a_loop(monkeypatch):
     assert point["intervals"]["control_cost"][0] < point["control_cost"]
 
 
+DIVERGING = {"steps": 60, "control.limit": 12}
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_sweep_neither_plots_nor_compares_the_cost_of_the_trials_that_happened_to_survive(tmp_path):
+    methods = {name: {"control.fallback": name} for name in ("zero", "hold")}
+    options = {"vary": {"link.down.loss": [0.05, 0.6]}, "methods": methods, "by_step": True, "workers": 1}
+    *_, stable, unstable = scenarios.sweep(SCALAR, DIVERGING, 12, out=tmp_path, **options)
+    assert 0 < unstable["diverged"] < 1 and unstable["differences"] == {}
+    assert stable["diverged"] == 0 and "control_cost" in stable["differences"]
+    *_, last_row = (line for line in (tmp_path / "table.tex").read_text("utf-8").splitlines() if "hold" in line)
+    assert last_row.endswith(r"{--} & {--} \\")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "which get no cost" in page and "with hold at 60%" in page
+
+
+@pytest.mark.usefixtures("no_figure_files")
+def test_a_sweep_in_which_every_trial_diverges_is_a_result(tmp_path):
+    options = [*sets("link.down.loss=1"), "--vary", "model.Q=1,2", "--trials", 2, "--workers", 1, "--out", tmp_path]
+    assert [point["diverged"] for point in summary("sweep", SCALAR, *options)] == [1, 1]
+    assert "The loop diverged at 2 of 2 points" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_trajectories_have_the_inputs_that_moved_the_plant_and_end_where_it_diverged():
+    settings = DIVERGING | {"link.down.loss": 0.6}
+    arrays, result = scenarios.trajectories(SCALAR, settings, 12), scenarios.simulate(SCALAR, settings, 12, workers=1)
+    x, u = arrays.truth[..., 0], arrays.u[..., 0]
+    has_diverged = (np.abs(x) > 12).any(axis=1)
+    assert 0 < has_diverged.mean() == pytest.approx(result["diverged"])
+    assert np.mean((x**2 + u**2)[~has_diverged]) == pytest.approx(result["control_cost"])
+    noise = x[:, 1:] - 1.2 * x[:, :-1] - u[:, 1:]
+    assert np.nanstd(noise) == pytest.approx(1, abs=4 / math.sqrt(2 * np.isfinite(noise).sum()))
+    assert "u" not in scenarios.trajectories("paper", {"steps": 2})
+
+
 def point_with(cost, spent, diverged=0):
     point = Point({}, scenario(name=SCALAR))
     batch = {"control_cost.sum": cost, "control_cost.count": 1, "uplink.wire_bytes": spent, "downlink.wire_bytes": 0}

@@ -56,7 +56,7 @@ def _images(curves: SweepCurves, topic: SweepTopic, folder: Path) -> tuple[list[
         near = _nearly_coinciding(curves, first)
         is_needed = near and (curves.method_key == METHOD or not topic.leading_metrics)
         (leading if is_needed else more).append(difference_plot(curves, first, folder, near or paired))
-    by_step = curves.results[0].summary.get("by_step", {})
+    by_step = {name for point in curves.results if point.is_comparable for name in point.summary.get("by_step", ())}
     for index, metric in enumerate(name for name in curves.metrics if name in by_step):
         (more if index else leading).append(step_plot(curves, metric, folder))
     return leading, [*more, *plots.values()]

@@ -87,6 +87,8 @@ class SweepCurves:
         plotted = [name for place, name in sorted((row.plot_order, name) for name, row in METRICS.items()) if place]
         order = dict.fromkeys([now, "send_rate", first, *plotted] if is_delayed else [first, *plotted])
         metrics = [name for name in order if not all(math.isnan(result.value(name)) for result in results)]
+        if not any(result.has_diverged for result in results):
+            metrics = [name for name in metrics if name != "diverged"]
         if any(result.value("channel_load") > 0 for result in results):
             metrics[1:1] = [name for name in PLOTTED_UNDER_LOAD if any(r.value(name) > 0 for r in results)]
         elif any(result.value("age") > 0 for result in results):
@@ -116,8 +118,8 @@ class SweepCurves:
 
     def distinct_metrics(self) -> list[str]:
         """The metrics without those that only repeat another, as the errors at each moment do when nothing is late."""
-        errors = ("position_rmse", "rmse")
-        repeats = {f"{name}_now" for name in errors if np.allclose(self.values(name), self.values(f"{name}_now"))}
+        pairs = {f"{name}_now": self.values(name) for name in ("position_rmse", "rmse")}
+        repeats = {now for now, plain in pairs.items() if np.allclose(plain, self.values(now), equal_nan=True)}
         return [name for name in self.metrics if name not in repeats]
 
     def _looks_the_same(self, metric: str, other: str) -> bool:
@@ -170,7 +172,7 @@ class SweepCurves:
             outcomes: dict[str, set[tuple[Any, ...]]] = defaultdict(set)
             for result in self.results:
                 others = repr({other: value for other, value in result.coordinates.items() if other != key})
-                outcomes[others].add((result.summary[self.metrics[0]], result.summary["wire_bytes"]))
+                outcomes[others].add(tuple(result.summary[name] for name in (self.metrics[0], "wire_bytes", "steps")))
             if len(outcomes) < len(self.results) and all(len(found) == 1 for found in outcomes.values()):
                 idle.append(key)
         return idle

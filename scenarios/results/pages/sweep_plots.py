@@ -83,6 +83,11 @@ def metric_plot(curves: SweepCurves, metric: str, folder: Path, against: str | N
         axes.axhline(honest, color="black", linewidth=1)
         values.append(honest)
         caption += f" The black line is at that honest value, {number(honest)}."
+    ideals = curves.values("ideal_control_cost")
+    if metric == "control_cost" and np.allclose(ideals, ideals[0]):
+        axes.axhline(ideals[0], color="black", linewidth=1)
+        values.append(ideals[0])
+        caption += f" The black line is the ideal cost, {number(ideals[0])}."
     _scale_y(axes, values)
     return save_figure(figure, caption, folder, f"{metric}_by_{against}" if against else metric)
 
@@ -140,7 +145,7 @@ def step_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     groups = grouped(curves.results, apart_from=curves.method_key)
     groups = groups[: min(max(MAX_CURVES // len(groups[0]), 1), len(DASHES))] if curves.method_key else groups
     chosen = [point for group in groups for point in group][:MAX_CURVES]
-    points = [point for point in chosen if point.is_matched]
+    points = [point for point in chosen if point.is_comparable]
     quantity, styles, values = curves.quantity(metric), CurveStyles(curves, None, chosen), []
     figure, axes = new_figure("", "Step", quantity.title)
     for index, point in enumerate(points):

@@ -36,7 +36,8 @@ _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"  # The others look like Latin letters
 def interval_table(curves: SweepCurves) -> PageTable:
     """For each point, the send rate, the bytes, the leading metric, and its difference from the first method's."""
     metric = curves.metrics[0]
-    quantities = {name: curves.quantity(name) for name in ("send_rate", "wire_bytes", metric)}
+    diverged = ["diverged"] if "diverged" in curves.metrics[1:] else []
+    quantities = {name: curves.quantity(name) for name in ("send_rate", "wire_bytes", *diverged, metric)}
     columns = [*key_titles(curves), *(quantity.title for quantity in quantities.values())]
     rows = [
         curves.key_cells(point, labels.value_in_words)

@@ -8,11 +8,12 @@ from scenarios.results.pages.page import PageHeader
 from scenarios.results.pages.setup import describe_setup
 from scenarios.results.pages.sweep_curves import MAX_CURVES, NOTICEABLE, SweepCurves, SweepTopic, known_points, spread
 from scenarios.results.pages.sweep_verdicts import method_verdicts, target_cautions
-from scenarios.results.points import MATCH, METHOD, Point, leading_metric
+from scenarios.results.points import MATCH, METHOD, Point, grouped, leading_metric
 from scenarios.results.tables import value_as_text
 from scenarios.results.words import NO_TRUTH
 
 FEW_TRIALS = 20
+MOST_DIVERGED_NAMED = 8
 
 
 def sweep_setup(points: Sequence[Point]) -> dict[str, str]:
@@ -25,7 +26,19 @@ def sweep_setup(points: Sequence[Point]) -> dict[str, str]:
 
 
 def sweep_header(curves: SweepCurves, topic: SweepTopic, setup: Mapping[str, str]) -> PageHeader:
-    return PageHeader(sweep_answer(curves, topic), setup, {}, [*sweep_cautions(curves)], sweep_warnings(curves.results))
+    answer = [*sweep_answer(curves, topic), *_where_diverged(curves)]
+    return PageHeader(answer, setup, {}, [*sweep_cautions(curves)], sweep_warnings(curves.results))
+
+
+def _where_diverged(curves: SweepCurves) -> Iterator[str]:
+    if not (diverged := [point for point in curves.results if point.has_diverged]):
+        return
+    places = []
+    for own in grouped(diverged, apart_from=curves.x_key):
+        values = ", ".join(labels.value_in_words(curves.x_key, point.coordinates[curves.x_key]) for point in own)
+        places.append(f"with {name} at {values}" if (name := _settings_of(own[0], curves.x_key)) else f"at {values}")
+    where = "; ".join(places) if len(diverged) <= MOST_DIVERGED_NAMED else "see the table"
+    yield f"The loop diverged at {len(diverged):,} of {len(curves.results):,} points, which get no cost: {where}."
 
 
 def sweep_warnings(results: Sequence[Point]) -> list[str]:
@@ -34,7 +47,7 @@ def sweep_warnings(results: Sequence[Point]) -> list[str]:
     if not warned:
         return []
     metric = leading_metric(results)
-    worst = max(warned, key=lambda result: result.summary[metric] or 0)
+    worst = max(warned, key=lambda result: (result.summary.get("diverged") or 0, result.summary[metric] or 0))
     words = f"With {_settings_of(worst)}: {' '.join(worst.summary['warnings'])}"
     if len(warned) > 1:
         words = f"{len(warned)} of the {len(results)} points have warnings, all listed in summary.json. {words}"
@@ -43,6 +56,8 @@ def sweep_warnings(results: Sequence[Point]) -> list[str]:
 
 def sweep_answer(curves: SweepCurves, topic: SweepTopic) -> list[str]:
     metric = curves.metrics[0]
+    if metric == "diverged":  # No point has a cost.
+        return []
     if not (points := known_points(curves.results, metric)):
         return ["No point reached its target."]
     compared = topic.comparison_metric if topic.comparison_metric in curves.metrics else metric
