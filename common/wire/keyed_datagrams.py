@@ -158,6 +158,13 @@ class KeyedListener(UdpListener):
         assert connection is None or isinstance(connection, _KeyedConnection)
         return connection
 
+    def _open(self, index: Any, address: Any) -> UdpConnection | None:
+        """A first message that was held back must not displace a connection that has used its address since."""
+        offer, holder = self._offers[index], self._connection_at.get(address)
+        if holder and holder.last_received_at > offer.made_at:
+            offer.connection.address = None
+        return super()._open(index, address)
+
     def _on_request(self, request: bytes, address: Any, now: float) -> None:
         fields, tag = request[:-TAG_BYTES], request[-TAG_BYTES:]
         is_keyed = len(request) == KEYED_REQUEST_BYTES
