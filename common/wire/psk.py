@@ -102,13 +102,13 @@ def allowed_keys(folder: Path) -> AllowedKeys:
 def _read_secret(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(LONGEST_FILE_BYTES)
+            data = file.read(LONGEST_FILE_BYTES + 1)
     except OSError as error:
         # The text of a key, given in place of its file, must not reach a log.
         shown = "the key" if _SECRET.search(path.name) else path
         raise InputError(f"{shown}: {error.strerror}; expected the path of a {SUFFIX} file") from None
     is_utf_16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")  # as Windows PowerShell writes text
     text = "".join(data.decode("utf-16" if is_utf_16 else "utf-8-sig", errors="replace").split())
-    if not _SECRET.fullmatch(text):
+    if len(data) > LONGEST_FILE_BYTES or not _SECRET.fullmatch(text):
         raise InputError(f"{path}: not a key for UDP, which is 64 hexadecimal digits; see `etvbf keygen --udp`")
     return bytes.fromhex(text)
