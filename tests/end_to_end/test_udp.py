@@ -26,15 +26,21 @@ def socket_to(address):
 
 
 @contextlib.contextmanager
-def counting_nat(address, new_port_after):
-    """Plain UDP, with none of our code. After so many datagrams up, it forgets its outer port and takes another."""
+def counting_nat(address, new_port_after, inject=lambda is_up, datagram: []):
+    """Plain UDP, with none of our code. After so many datagrams up, it forgets its outer port and takes another.
+
+    `inject` gives further datagrams to send after each real one, as pairs like its arguments.
+    """
     counts, is_over = Counter(), threading.Event()
 
     def serve():
         outer = stack.enter_context(socket_to(address))
         while not is_over.is_set():
             for ready in select.select([*outers, outer, inner], [], [], 0.05)[0]:
-                data, source = ready.recvfrom(65536)
+                try:
+                    data, source = ready.recvfrom(65536)
+                except ConnectionError:  # The estimator is restarting.
+                    continue
                 way = "uplink" if ready is inner else "downlink"
                 counts.update({way: len(data), f"{way} packets": 1})
                 if ready is inner:
@@ -42,9 +48,11 @@ def counting_nat(address, new_port_after):
                     if counts["uplink packets"] in new_port_after:
                         outers.append(outer)
                         outer = stack.enter_context(socket_to(address))
-                    outer.send(data)
-                elif ready is outer:
-                    inner.sendto(data, sensor)
+                elif ready is not outer:
+                    continue
+                for is_up, datagram in [(ready is inner, data), *inject(ready is inner, data)]:
+                    with contextlib.suppress(ConnectionError):
+                        outer.send(datagram) if is_up else inner.sendto(datagram, sensor)
 
     with socket.socket(type=socket.SOCK_DGRAM) as inner, contextlib.ExitStack() as stack:
         outers = []

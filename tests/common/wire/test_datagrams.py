@@ -22,9 +22,12 @@ class Server:
     """A listener, with a handler that notes what it is told."""
 
     def __init__(self, stack, address="udp://127.0.0.1:*"):
-        self._stack, self.port = stack, stack.enter_context(contextlib.closing(UdpListener(address)))
+        self._stack, self.port = stack, stack.enter_context(contextlib.closing(self.new_listener(address)))
         self.heard, self.lost, self.kept, self.dropped = [], [], [], Counter()
         self.port.serve(self, self.dropped)
+
+    def new_listener(self, address):
+        return UdpListener(address)
 
     def on_message(self, connection, payload, now):
         self.heard.append((connection, payload))

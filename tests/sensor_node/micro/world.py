@@ -44,8 +44,11 @@ class World(Recorder):
             lambda model: RunningFilter(model, FilterSettings(name=filter_name)), EstimatorSettings(), most_sensors
         )
         self.estimator = Estimator(targets, recorder, Capacity(most_sensors, 1e4))
-        self._listener = datagrams.UdpListener("udp://127.0.0.1:5555")
+        self._listener = self.new_listener()
         Server(self._listener, self.estimator)
+
+    def new_listener(self):
+        return datagrams.UdpListener("udp://127.0.0.1:5555")
 
     def advance(self, seconds):
         end = self.now + seconds
