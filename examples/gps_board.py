@@ -8,6 +8,7 @@ from micro import Sensor
 
 WIFI_NAME, WIFI_PASSWORD = "my-network", "my-password"
 HOST, PORT, NAME = "192.168.1.20", 5555, "bus-7"
+KEY = None  # or the text in bus-7.psk, in quotes, for an estimator with --allow
 TX_PIN, RX_PIN = 4, 5
 PERIOD_MS = 1000
 PERIODS_A_DAY = 86_400_000 // PERIOD_MS
@@ -64,7 +65,7 @@ def main():
         retry_at = keep_connected(wifi, retry_at)
         time.sleep_ms(200)
     receiver = UART(1, baudrate=9600, tx=Pin(TX_PIN), rx=Pin(RX_PIN), rxbuf=1024)
-    sensor = Sensor(HOST, PORT, NAME, period=PERIOD_MS / 1000, radius=5)
+    sensor = Sensor(HOST, PORT, NAME, period=PERIOD_MS / 1000, radius=5, key=KEY)
     unread, problem, due = b"", None, time.ticks_ms()
     heard, stepped = None, -1  # the periods of the latest sentence and of the latest step, by the receiver's clock
     while True:
