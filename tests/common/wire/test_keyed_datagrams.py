@@ -228,6 +228,7 @@ def test_a_bad_datagram_to_a_sensor_is_counted_and_leaves_it_connected(stack, cl
     offer, pong = offer_of(knock, grant := b"g" * 12), message_of(knock, grant, b"down", 1, PONG)
     assert (received(offer), client.send(PING), received(pong)) == (None, True, PONG)
     recorded = [(True, knock), (False, offer), (True, message_of(knock, grant, b"up", 1, PING)), (False, pong)]
+    recorded += [(False, RESET), (False, REFUSED)]
     for number in range(1, count):
         clock.now += 1
         assert (received(noise(rng, recorded)[1]), dropped.total()) == (None, number)
