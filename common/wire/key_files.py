@@ -34,7 +34,7 @@ def create_key_file(folder: Path, name: str, suffix: str, mode: int, undo: conte
 def names_by_key(folder: Path, suffix: str, read: Callable[[Path], bytes], advice: str) -> dict[bytes, str]:
     """The name that each key in `folder` may use. `advice` is for a folder that holds none."""
     names: dict[bytes, str] = {}
-    for path in sorted(folder.glob("*" + suffix)):
+    for path in sorted(path for path in folder.glob("*") if path.suffix.lower() == suffix):
         if (owner := names.setdefault(read(path), path.stem)) != path.stem:
             raise InputError(f"{path} holds the same key as {owner}{suffix}; give each sensor its own")
     if not names:

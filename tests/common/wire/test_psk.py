@@ -39,7 +39,7 @@ def test_a_secret_that_is_given_in_place_of_its_file_is_not_shown(tmp_path):
 
 
 def test_two_names_cannot_share_a_key(tmp_path):
-    for name in ("a.psk", "b.psk"):
+    for name in ("a.psk", "b.PSK"):
         (tmp_path / name).write_text(TEXT, encoding="utf-8")
     with pytest.raises(InputError, match=r"the same key as a\.psk"):
         psk.allowed_keys(tmp_path)
