@@ -36,7 +36,7 @@ def leave_one_out(batches: Sequence[Statistics]) -> Statistics:
     """Turns each statistic into an array: its total over all batches, and then its total without each batch."""
     left_out = {}
     for key in dict.fromkeys(key for batch in batches for key in batch):
-        if key.endswith(".histogram") or key.startswith(BY_STEP):
+        if key.endswith(".histogram"):
             continue
         parts = np.array([batch.get(key, 0) for batch in batches], dtype=float)
         # Subtracting a batch from the total would lose all the others to rounding, if that batch had diverged.
@@ -52,7 +52,8 @@ def replicates_of(name: str, stats: Statistics) -> Replicates:
 
 
 def replicates_of_metrics(batches: Sequence[Statistics]) -> dict[str, Replicates]:
-    stats = leave_one_out(batches)
+    # No metric needs the sums for each step, and their length may differ between batches.
+    stats = leave_one_out([{key: batch[key] for key in batch if not key.startswith(BY_STEP)} for batch in batches])
     return {
         name: _of_percentile(row.formula, batches)
         if isinstance(row.formula, Percentile)
