@@ -119,7 +119,7 @@ def _error_warnings(
         worse = ""  # The hint says it.
     if (worse or overconfident) and not is_subject:
         causes = {
-            _cause_in_words(cause, summary, stats, scenario, is_only_overconfident=not worse): share
+            _cause_in_words(cause, summary, stats, scenario, bool(worse), bool(overconfident)): share
             for cause, share in shares.items()
             if share >= NAMED_SHARE
         }
@@ -166,7 +166,7 @@ def _overconfidence(summary: Summary) -> str:
 
 
 def _cause_in_words(
-    cause: str, summary: Summary, stats: Statistics, scenario: Scenario, is_only_overconfident: bool
+    cause: str, summary: Summary, stats: Statistics, scenario: Scenario, is_worse: bool, is_overconfident: bool
 ) -> str:
     """Completes "Most of this comes from ..."."""
     if cause == "link":
@@ -175,10 +175,10 @@ def _cause_in_words(
         words = f"the silences of the trigger, which sent {100 * (summary['send_rate'] or 0):.2g}% of the samples"
         is_threshold = scenario.trigger.kind == "threshold" and scenario.filter.at == "estimator"
         advice = " (a filter reads too much into a threshold's long silences, so try the stochastic trigger)"
-        return words + advice if is_threshold and is_only_overconfident else words
+        return words + advice if is_threshold and is_overconfident else words
     if cause != "filter":
         return "gaps in the samples" if cause == "gaps" else cause
-    if is_only_overconfident and RunDescription(scenario).is_recorded:
+    if not is_worse and RunDescription(scenario).is_recorded:
         key = "stations.NAME.bias" if scenario.stations else "model.shared_error"
         return f"steps with a measurement, so those may have a bias, which no filter can see ({key} gives its size)"
     name = summary.get("filter") or scenario.filter.name

@@ -25,7 +25,7 @@ def test_periodic_sending_has_three_times_the_mean_square_error_of_send_on_delta
     every = round(1 / on_delta["send_rate"])
     periodic = example("random_walk", "trigger.kind=periodic", f"trigger.every={every}", trials=10)
     assert (periodic["position_rmse"] / on_delta["position_rmse"]) ** 2 == pytest.approx(3, rel=0.1)
-    assert "long silences of a threshold" in on_delta["warnings"][0]
+    assert "a threshold's long silences" in on_delta["warnings"][0]
 
 
 def test_the_filter_of_stochastic_send_on_delta_is_exact():
