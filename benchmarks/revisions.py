@@ -36,7 +36,7 @@ def worker(revision: str | None, *script: str) -> Iterator[Callable[..., Any]]:
         if revision:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             archive = subprocess.run(["git", "archive", revision], cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            with tarfile.open(fileobj=io.BytesIO(archive), encoding="utf-8") as files:
                 files.extractall(folder, filter="data")
         environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
         command = [sys.executable, "-P", *script]  # -P keeps the script's folder off the path.

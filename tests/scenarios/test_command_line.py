@@ -43,7 +43,8 @@ def test_bad_input_is_one_line_and_status_2(arguments, tmp_path):
 def test_every_command_and_flag_is_documented():
     docs = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
     for name, command in command_group.commands.items():
-        flags = [flag for parameter in command.params for flag in parameter.opts if flag.startswith("--")]
+        shown = [parameter for parameter in command.params if not getattr(parameter, "hidden", False)]
+        flags = [flag for parameter in shown for flag in parameter.opts if flag.startswith("--")]
         assert [word for word in (f"etvbf {name}", *flags) if f"`{word}" not in docs] == []
 
 

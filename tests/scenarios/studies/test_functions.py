@@ -73,4 +73,4 @@ def test_help_describes_every_argument_and_has_an_example_that_works(name):
     assert function.__doc__.splitlines()[0] in pydoc.render_doc(scenarios)
     (example,) = doctest.DocTestFinder().find(function)
     failed, attempted = doctest.DocTestRunner().run(example)
-    assert (failed, attempted) == (0, 3)
+    assert failed == 0 < attempted

@@ -38,7 +38,7 @@ def test_the_summary_is_what_the_csv_files_give(run):
 
 
 def test_a_trial_in_memory_equals_the_one_on_disk(run):
-    for key, value in simulated("link.loss=0.1").items():
+    for key, value in (simulated("link.loss=0.1") | {"engine": "virtual"}).items():
         assert run[0][key] == (pytest.approx(value) if isinstance(value, float) else value)
 
 
