@@ -8,7 +8,8 @@ A message passes through three stages. A link with no bit rate has only the last
 3. It meets its link's loss, delay and jitter.
 
 The first greeting and the last goodbye skip the first two stages, as if devices were set up before an experiment.
-The airtime that they would have taken is counted apart.
+The airtime that they would have taken is counted apart. Backfill is data, so it obeys a duty cycle and reply windows
+even during the goodbye.
 """
 
 import heapq
@@ -22,7 +23,7 @@ from msgspec.structs import asdict, replace
 
 from common.settings.keys import LinkSettings
 from common.settings.link import SECOND_WINDOW_SECONDS, impairments
-from scenarios.engines.link import Direction, Link, is_ping_after_hello
+from scenarios.engines.link import Direction, Link, is_backfill, is_ping_after_hello
 from scenarios.engines.medium import AlohaMedium, Transmitter
 from scenarios.results.link_log import Usage
 
@@ -119,7 +120,9 @@ class Channel:
             self.schedule(packet, now)
             return
         if direction.has_queue:
-            if not (is_greeting or link.has_ended):
+            is_limited = is_up and direction.impairment.is_regulated
+            is_goodbye = link.has_ended and not (is_limited and is_backfill(payload))
+            if not (is_greeting or is_goodbye):
                 airtime, order = direction.airtime(payload), next(self._order)
                 self._enqueue(Transmission(endpoint, is_up, payload, link, direction, order, airtime, now), now)
                 return

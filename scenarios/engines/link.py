@@ -12,7 +12,7 @@ import numpy as np
 from common.settings.keys import LinkSettings
 from common.settings.link import Impairment, impairments
 from common.settings.seeds import Stream, generator, uniform_numbers
-from common.wire.messages import Bye, Hello, Measurement, NoFix, PeerError, Ping, Start, decode
+from common.wire.messages import Backfill, Bye, Hello, Measurement, Message, NoFix, PeerError, Ping, Start, decode
 from common.wire.traffic import transport_for
 from etvbf.arrays import Matrix, Vector
 from scenarios.engines.medium import Transmitter
@@ -169,12 +169,20 @@ class Direction:
         return delay + (released_at - time) * (1 - 1e-6), 0.0
 
 
+def _decoded(payload: bytes) -> Message | None:
+    try:
+        return decode(payload)
+    except PeerError:
+        return None
+
+
+def is_backfill(payload: bytes) -> bool:
+    return isinstance(_decoded(payload), Backfill)
+
+
 def is_ping_after_hello(waiting: bytes, newer: bytes) -> bool:
     """A sensor whose hello gets no answer goes back to pings. If those replaced it, it might never be sent."""
-    try:
-        return isinstance(decode(newer), Ping) and isinstance(decode(waiting), Hello)
-    except PeerError:
-        return False
+    return isinstance(_decoded(newer), Ping) and isinstance(_decoded(waiting), Hello)
 
 
 class Link:
@@ -206,10 +214,7 @@ class Link:
 
     def observe(self, payload: bytes, now: float) -> None:
         """Looks at a message from the sensor."""
-        try:
-            message = decode(payload)
-        except PeerError:
-            return
+        message = _decoded(payload)
         if isinstance(message, Bye) and not message.is_pause:
             self.has_ended = True
         elif self._has_seen_a_step:

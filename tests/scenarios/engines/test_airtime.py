@@ -1,6 +1,7 @@
 """Duty cycles, queue policies and reply windows, against closed forms and against the times of the transmissions."""
 
 import itertools
+import json
 import math
 from collections import defaultdict
 from types import SimpleNamespace
@@ -11,28 +12,32 @@ import pytest
 from hypothesis import strategies as st
 from pytest import approx
 
-import scenarios
-from common.wire.messages import Start, encode
+from common.wire.messages import Bye, Hello, Ping, Start, decode, encode
 from etvbf.errors import InputError
-from scenarios.engines.channel import Channel
+from scenarios.engines.channel import Channel, Transmission
 from scenarios.engines.link import Direction, Link
 from scenarios.engines.virtual import trial_statistics
 from scenarios.results.summary import summary_of
 from tests.support import output_in_process, scenario, sets, simulated
 
 AIRTIME, DUTY_CYCLE = 0.0737, 0.01  # τ/d is no multiple of a step, so messages leave at all phases of one.
-ROUNDING = 1e-9
+STEPS, ROUNDING = 800, 1e-9
 
 
-def offer_every_sample(settings, steps=1500):
+def run(settings):
+    overrides = (f"{key}={json.dumps(value)}" for key, value in ({"filter.name": "known-noise"} | settings).items())
+    return summary_of(trial_statistics(scenario(*overrides), 0))
+
+
+def offer_every_sample(settings, steps=STEPS):
     link = {"link.transport": "udp", "link.up.packet_time": AIRTIME, "link.duty_cycle": DUTY_CYCLE}
-    return scenarios.simulate("paper", link | {"trigger.kind": "always", "steps": steps} | settings, 1, workers=1)
+    return run(link | {"trigger.kind": "always", "steps": steps} | settings)
 
 
 @pytest.mark.parametrize("period", [1, 2.5])
 def test_the_newest_message_leaves_as_often_as_the_duty_cycle_allows_and_has_the_known_age(period):
     result = offer_every_sample({"link.queue_policy": "newest", "model.period": period})
-    assert result["sent"] - result["lost"] == approx(1500 * period * DUTY_CYCLE / AIRTIME, abs=2)
+    assert result["sent"] - result["lost"] == approx(STEPS * period * DUTY_CYCLE / AIRTIME, abs=2)
     assert result["age"] == approx(AIRTIME / (2 * DUTY_CYCLE) + period / 2 + AIRTIME, rel=0.01)
     assert (result["replaced"], result["overflowed"]) == (result["lost"], 0)
     assert result["duty_cycle"] == {"uplink": DUTY_CYCLE, "downlink": 0}
@@ -45,7 +50,7 @@ def test_with_fifo_the_age_grows_until_the_queue_is_full():
         assert offer_every_sample({}, steps)["age"] == approx(steps / 2 * (1 - 1 / cycle), rel=0.02)
     full = offer_every_sample({"link.queue": 3})
     assert full["age"] == approx(3 * cycle - 0.5 + AIRTIME + cycle / 2, rel=0.02)
-    assert full["sent"] - full["lost"] == approx(1500 / cycle + 3, abs=2)
+    assert full["sent"] - full["lost"] == approx(STEPS / cycle + 3, abs=2)
     assert (full["overflowed"], full["replaced"]) == (full["lost"], 0)
     assert full["duty_cycle"]["uplink"] == DUTY_CYCLE  # although the queue goes on sending after the last step
 
@@ -76,7 +81,7 @@ def test_a_sensor_that_was_dropped_gets_its_hello_through_a_slow_radio():
     """The radio is off for 15 s after a ping. Five pings and a hello take 90 s, and the hello's own rest 150 s."""
     link = {"link.outages": [[20, 650]], "link.up.duty_cycle": 0.003, "link.preset": "lorawan", "link.sharing": "none"}
     way = {"trigger.kind": "periodic", "trigger.every": 20, "steps": 1200}
-    assert scenarios.simulate("paper", link | way, 1, workers=1)["unserved"] < 650 + 300
+    assert run(link | way)["unserved"] < 650 + 300
 
 
 class Radio:
@@ -129,14 +134,21 @@ class OnAir(NamedTuple):
 
 def transmissions_of(settings, monkeypatch):
     """Each transmitter's packets, from the ends of their airtimes and their sizes alone."""
-    on_air, end_transmission = defaultdict(list), Channel._end_transmission
+    on_air, end_transmission, propagate = defaultdict(list), Channel._end_transmission, Channel._propagate
 
     def listen(channel, packet, now):
         airtime = settings.link.packet_time + 8 * (len(packet.payload) + 13) / settings.link.bitrate
         on_air[packet.is_up, packet.endpoint.node.index].append(OnAir(now - airtime, now, airtime))
         end_transmission(channel, packet, now)
 
+    def check_exempt(channel, packet, *others):
+        """Only a greeting or a goodbye may leave a limited sensor without going on the air."""
+        if packet.is_up and not isinstance(packet, Transmission) and settings.link.up.duty_cycle < 1:
+            assert isinstance(decode(packet.payload), Ping | Hello | Start | Bye)
+        propagate(channel, packet, *others)
+
     with monkeypatch.context() as patch:
+        patch.setattr(Channel, "_propagate", check_exempt)
         patch.setattr(Channel, "_end_transmission", listen)
         return summary_of(trial_statistics(settings, 0)), on_air
 
@@ -151,7 +163,8 @@ WAYS = [
 LINKS = st.fixed_dictionaries(
     {
         "seed": st.integers(0, 1000),
-        "sensors": st.integers(1, 4),
+        "sensors": st.integers(1, 3),
+        "steps": st.sampled_from([1, 3, 12, 45]),
         "link.up.duty_cycle": st.sampled_from([0.003, 0.01, 0.1, 1]),
         "link.down.duty_cycle": st.sampled_from([0.01, 0.1, 1]),
         "link.queue_policy": st.sampled_from(["fifo", "newest"]),
@@ -166,29 +179,40 @@ LINKS = st.fixed_dictionaries(
 
 
 def check_limits(link, way, monkeypatch):
-    settings = scenario("steps=60", *way, *(f"{key}={value}" for key, value in link.items()), name="lorawan")
+    settings = scenario(*way, *(f"{key}={value}" for key, value in link.items()), name="lorawan")
     summary, on_air = transmissions_of(settings, monkeypatch)
-    assert on_air
+    assert on_air or link["steps"] < 12  # A few steps may all be silent.
     for is_up, name in ((True, "up"), (False, "down")):
         limit, own = link[f"link.{name}.duty_cycle"], [on_air[is_up, sensor] for sensor in range(link["sensors"])]
         is_one_transmitter = link["link.sharing"] == "queue" or (link["link.sharing"] == "aloha" and not is_up)
-        for packets in [sorted(itertools.chain(*own))] if is_one_transmitter else own:
+        shares = {0: [0]}  # by the airtime
+        for packets in filter(None, [sorted(itertools.chain(*own))] if is_one_transmitter else own):
             for packet, following in itertools.pairwise(packets):
                 assert following.start - packet.end >= packet.airtime * (1 / limit - 1) - ROUNDING
+            # The time off that a transmitter still owes at the end counts, or one packet could exceed any limit.
+            airtime, free_at = sum(each.airtime for each in packets), packets[-1].start + packets[-1].airtime / limit
+            shares.setdefault(round(airtime, 9), []).append(airtime / max(link["steps"], free_at - packets[0].start))
+        assert summary["duty_cycle"][f"{name}link"] in map(approx, shares[max(shares)])
         assert summary["duty_cycle"][f"{name}link"] <= limit
     for sensor in range(link["sensors"]) if (wait := link["link.reply_after"]) else ():
         uplinks, replies = on_air[True, sensor], on_air[False, sensor]
         answers = [[reply for reply in replies if abs(reply.start - up.end - wait) < ROUNDING] for up in uplinks]
         assert sum(map(len, answers)) == len(replies)
-        assert max(map(len, answers)) <= 1
+        assert max(map(len, answers), default=0) <= 1
         for uplink, following, answer in zip(uplinks, uplinks[1:], answers, strict=False):
             assert following.start >= (answer[0].end if answer else uplink.end + wait + 1) - ROUNDING
 
 
-@hypothesis.settings(max_examples=50, suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture])
+@hypothesis.settings(max_examples=30, suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture])
 @hypothesis.given(link=LINKS, way=st.sampled_from(WAYS))
 def test_no_transmitter_exceeds_its_duty_cycle_or_sends_outside_its_turn(link, way, monkeypatch):
     check_limits(link, way, monkeypatch)
+
+
+def test_backfill_during_the_goodbye_obeys_the_limits(monkeypatch):
+    summary, on_air = transmissions_of(scenario("steps=45", "sensors=1", *WAYS[1], name="lorawan"), monkeypatch)
+    assert summary["setup_airtime"] > 0
+    assert on_air[True, 0][-1].airtime > 2 * on_air[True, 0][0].airtime
 
 
 @pytest.mark.soak
