@@ -166,7 +166,12 @@ class RunDescription:
     @property
     def lacks_reply_windows(self) -> bool:
         """True if the way of sending needs feedback after a silent step, which opens no reply window."""
-        return self.scheme == "every-step" and self.scenario.link.reply_after is not None
+        scenario, trigger = self.scenario, self.scenario.trigger
+        sends_all = (
+            self.needs_every_sample or trigger.kind == "always" or (trigger.kind, trigger.every) == ("periodic", 1)
+        )
+        is_every_step = self.has_feedback and scenario.feedback.mode == "every-step"
+        return is_every_step and not sends_all and scenario.link.reply_after is not None
 
     @property
     def is_compact(self) -> bool:

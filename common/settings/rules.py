@@ -75,10 +75,13 @@ MIXED_TRANSPORTS = Feature(
     lambda run: len({sensor.scenario.link.transport for sensor in run.sensors.values()}) > 1,
 )
 CONTROL = Feature("a control loop", "control.W control.U control.K control.law", lambda run: run.control)
+REPLY_WINDOWS = Feature(
+    "reply windows", "*link.reply_after *link.preset", _any_sensor(lambda run: run.scenario.link.reply_after)
+)
 # An engine or a study must list each of these that it supports.
 FEATURES = (
     *(TRACK, STREAM, CITY, FLEET, STATIONS, OWN_MATRICES, VARYING, NOISE_CHANGES, KNOWN_NOISE, AT_SENSOR),
-    *(CONTROL, SHARED_CHANNEL, SHARING_STATIONS, MIXED_TRANSPORTS),
+    *(CONTROL, SHARED_CHANNEL, SHARING_STATIONS, MIXED_TRANSPORTS, REPLY_WINDOWS),
 )
 
 # These matter only in a conflict.
@@ -110,9 +113,6 @@ OWN_LAW = Feature("your own control law", "control.law", lambda run: run.scenari
 OWN_GAIN = Feature("your own gain", "control.K", lambda run: run.scenario.control.K)
 ON_CHANGE = Feature("feedback on change", "feedback.mode", lambda run: run.scenario.feedback.mode == "on-change")
 MODE_NONE = Feature("the feedback mode none", "feedback.mode", lambda run: run.scenario.feedback.mode == "none")
-REPLY_WINDOWS = Feature(
-    "reply windows", "*link.reply_after *link.preset", _any_sensor(lambda run: run.scenario.link.reply_after)
-)
 SHARED_QUEUE = Feature("one shared queue", "link.sharing", lambda run: run.scenario.link.sharing == "queue")
 
 
@@ -156,7 +156,7 @@ class Support(NamedTuple):
 
 
 _ONE_LINEAR_SENSOR = (FLEET, OWN_MATRICES, NOISE_CHANGES, AT_SENSOR, SHARED_CHANNEL)
-_ANY_SOURCE = (TRACK, CITY, *_ONE_LINEAR_SENSOR)
+_ANY_SOURCE = (TRACK, CITY, REPLY_WINDOWS, *_ONE_LINEAR_SENSOR)
 
 SIMULATION = Support(
     "a simulation", (*_ANY_SOURCE, CONTROL, VARYING, KNOWN_NOISE, STATIONS, SHARING_STATIONS, MIXED_TRANSPORTS)
@@ -164,10 +164,10 @@ SIMULATION = Support(
 LIVE = Support("a live run", (*_ANY_SOURCE, CONTROL, VARYING, STREAM, STATIONS), is_simulated=False)
 COMPARE = Support("`etvbf compare`", (*_ANY_SOURCE, KNOWN_NOISE))
 CAPACITY = Support("the capacity experiment", (*_ANY_SOURCE, KNOWN_NOISE))
-NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE))
+NOISE = Support("the noise experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE, REPLY_WINDOWS))
 CONTROL_EXPERIMENT = Support("the control experiment", (*_ONE_LINEAR_SENSOR, KNOWN_NOISE, CONTROL))
 PAPER = Support("`etvbf paper`", (OWN_MATRICES, NOISE_CHANGES, KNOWN_NOISE))
-REPORTER = Support("a Reporter", (STREAM, CITY, AT_SENSOR, SHARED_CHANNEL), is_simulated=False)
+REPORTER = Support("a Reporter", (STREAM, CITY, AT_SENSOR, SHARED_CHANNEL, REPLY_WINDOWS), is_simulated=False)
 SUPPORTS = (SIMULATION, LIVE, COMPARE, CAPACITY, NOISE, CONTROL_EXPERIMENT, PAPER, REPORTER)
 
 _SENSOR_KEYS = "format seed steps sensors model.* vehicle.* track.* trigger.* feedback.* delivery.* stations.*"

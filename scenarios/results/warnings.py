@@ -68,10 +68,7 @@ def _control_warnings(summary: Summary, stats: Statistics) -> Iterator[str]:
 
 def _feedback_warnings(scenario: Scenario) -> Iterator[str]:
     if any(sensor.lacks_reply_windows for sensor in RunDescription(scenario).sensors.values()):
-        yield (
-            f"Feedback at every step is impossible on this link: {NO_WINDOW}. A sensor that lacks its feedback must "
-            "send. Try --set feedback.mode=on-change."
-        )
+        yield f"Feedback at every step is impossible on this link: {NO_WINDOW}. Try --set feedback.mode=on-change."
 
 
 def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) -> Iterator[str]:

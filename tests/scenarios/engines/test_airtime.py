@@ -251,6 +251,13 @@ def test_feedback_at_every_step_is_reported_as_impossible_with_reply_windows():
     assert "impossible" not in str(simulated("link.preset=lorawan", "steps=40", "feedback.mode=on-change")["warnings"])
 
 
+def test_a_control_loop_gets_its_inputs_in_reply_windows_only_with_feedback_on_change():
+    loop = ("link.reply_after=0.01", "trigger.kind=periodic", "trigger.every=3", "steps=40")
+    assert "Feedback at every step is impossible" in str(simulated(*loop, name="reactor")["warnings"])
+    on_change = simulated(*loop, "feedback.mode=on-change", name="reactor")
+    assert (on_change["inputs_missed"], on_change["warnings"]) == (0, [])
+
+
 def test_reply_windows_need_a_radio_for_each_sensor():
     with pytest.raises(InputError, match=r"link\.reply_after, link\.sharing"):
         scenario("link.sharing=queue", name="lorawan")
