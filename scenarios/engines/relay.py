@@ -36,6 +36,7 @@ SLICE_SECONDS = 0.005
 FAREWELL_SECONDS = 2.0  # A circuit stays at least this long after a bye, in case the bye is repeated.
 SHORTEST_TIMEOUT_SECONDS = 10.0
 LOSSES = ("lost", "collided", "overflowed", "replaced", "held")
+COLUMNS = {"airtime": "Airtime (s)", "held": "No reply window"}
 
 
 class Circuit:
@@ -130,7 +131,7 @@ class Relay:
         messages = sum(counts["messages"] for counts in ways.values())
         lost = sum(counts[key] for counts in ways.values() for key in LOSSES)
         shown = [key for key in ways["uplink"] if key in ("messages", "lost") or any(c[key] for c in ways.values())]
-        columns = ["Airtime (s)" if key == "airtime" else key.capitalize() for key in shown]
+        columns = [COLUMNS.get(key, key.capitalize()) for key in shown]
         rows = [[way.capitalize(), *(number(counts[key]) for key in shown)] for way, counts in ways.items()]
         return [
             f"The link lost {number(lost)} of {counted(messages, 'message')}.",

@@ -203,7 +203,8 @@ METRICS = {
         _ratio("airtime", "seconds")),
     "uplink_duty_cycle": Metric(
         "duty cycle of the busiest sensor", "%",
-        "The share of the time for which it transmitted. Sensors in one shared queue count as one transmitter.",
+        "The share of the time for which it transmitted, counting any time off that it still owed at the end of the "
+        "run. Sensors in one shared queue count as one transmitter.",
         bounds=SHARE),
     "downlink_duty_cycle": Metric(
         "duty cycle of the estimator", "%",
