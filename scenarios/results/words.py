@@ -38,6 +38,7 @@ CHANNEL_DROPS = {
     "replaced": "replaced by a newer one",
     "replies_dropped": "of the estimator's never sent",
 }
+REPLACED_BYTES = "The bytes include messages that a newer one replaced in the queue, and that were never transmitted."
 NOTABLE_BYTE_DIFFERENCE = 0.05  # between the two nodes' counts of the uplink, as a share
 
 
@@ -191,6 +192,8 @@ def notes_of(summary: Summary) -> Iterator[str]:
             f"up beforehand. Those would take {number(summary['setup_airtime'] / summary['sensors'])} s of each "
             "sensor's airtime."
         )
+    if summary["replaced"]:
+        yield REPLACED_BYTES
     is_live = summary.get("is_simulated") is False
     if is_live and summary["counted_by"] == "model" and summary["wire_bytes"] is not None:
         yield MODELLED_BYTES

@@ -7,7 +7,7 @@ from common.settings.link import has_limited_capacity, is_perfect, takes_airtime
 from common.words import NEGLIGIBLE_SHARE, counted, number
 from etvbf.accuracy import SHARED_ERROR
 from scenarios.results.warnings import POOR_COVERAGE, wild_fix_warnings
-from scenarios.results.words import NO_TRUTH, waiting_matters
+from scenarios.results.words import NO_TRUTH, REPLACED_BYTES, waiting_matters
 from scenarios.studies.compare.evaluation import TRIALS_UNDER_LOSS, Candidate, DataPlan
 from scenarios.studies.compare.search import WaySearch
 from scenarios.studies.ways import (
@@ -100,6 +100,8 @@ class Advice:
             cautions.append("This link has a limited capacity, so each error is what a live user sees at each moment.")
         if takes_airtime(self.best.scenario.link):
             cautions.append(airtime_in_words(self.best))
+        if any(candidate.summary["replaced"] for candidate in self.best_of_each_family()):
+            cautions.append(REPLACED_BYTES)
         cautions += impossible_in_words(self.impossible)
         if (sensors := self.best.scenario.sensors) > 1:
             cautions.append(f"Bytes and prices are the totals of all {sensors:,} vehicles.")
