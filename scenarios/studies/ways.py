@@ -132,7 +132,7 @@ def why_impossible(scenario: Scenario) -> str:
     is_up = scenario.trigger.kind == "always"
     if (is_up or run.scheme == "every-step") and (steps := shortest_interval(scenario, is_up)) > 1:
         who = "a sensor can send" if is_up else f"the estimator can reach {counted(scenario.sensors, 'sensor')}"
-        return f"under this link's limits, {who} only once in {number(steps)} steps"
+        return f"{who} only once in {number(steps)} steps"
     return ""
 
 
@@ -157,7 +157,7 @@ def shortest_interval(scenario: Scenario, is_up: bool = True) -> float:
 
 def impossible_in_words(reasons: Mapping[str, str]) -> list[str]:
     """A sentence for each way, from its name and the reason."""
-    return [f"Impossible here: {name}, because {reason}." for name, reason in reasons.items()]
+    return [f"This link rules out {name}: {reason}." for name, reason in reasons.items()]
 
 
 def airtime_in_words(point: Point) -> str:

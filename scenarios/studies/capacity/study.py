@@ -25,7 +25,7 @@ LORA_DEFAULTS = ("steps=200", f"sensors={DEFAULT_LARGEST_FLEET}")  # in place of
 # Trials are run until they add up to this many vehicles, for tuning and for the figures that are reported.
 VEHICLES_FOR_TUNING, VEHICLES_FOR_RESULTS, FEWEST_TRIALS = 8, 32, 4
 FIRST_MAX_SILENCE = 16
-PACED_WIDTH = 8  # times the first width
+WIDE, NARROW = 8, 1 / 4  # times the first width
 HOPELESS_RATIO = 8  # A way whose error is this many times the limit is not tried with more vehicles.
 
 
@@ -70,15 +70,18 @@ def _fleet_sizes(largest: int, from_one: bool) -> list[int]:
     return [*(2**power for power in range(0 if from_one else 1, (largest - 1).bit_length())), largest]
 
 
-def _paced_tunings(values: Values, way: ways.Way, first: Tuning) -> list[Tuning]:
-    """On a regulated link, a second start for the search: to send at the link's own pace, and seldom in between.
+def _other_starts(values: Values, way: ways.Way, first: Tuning) -> list[Tuning]:
+    """On a regulated link the error has two minima, and a search from between them can miss either.
 
-    A message then never waits. That is often best, and a search from narrower settings stalls before it gets there.
+    A sensor may send only as often as the link allows, so that no message waits. Or it may send so often that the
+    message that waits is always recent.
     """
     steps = math.ceil(ways.shortest_interval(point_for(values, way, first).scenario))
     if steps <= 1:
         return []
-    return [first._replace(width=steps) if "trigger.every" in way.tuned else Tuning(PACED_WIDTH * first.width, steps)]
+    if "trigger.every" in way.tuned:  # Its first width is the narrowest already.
+        return [first._replace(width=steps)]
+    return [Tuning(WIDE * first.width, steps), first._replace(width=NARROW * first.width)]
 
 
 def _fill_curves(curves: CapacityCurves, request: StudyRequest) -> None:
@@ -91,7 +94,7 @@ def _fill_curves(curves: CapacityCurves, request: StudyRequest) -> None:
         for way in WAYS
         if way is not ways.ACKNOWLEDGED or can_lose(scenario.link)
     }
-    paced = {way: _paced_tunings(alone, way, tuning) for way, tuning in tunings.items()}
+    other_starts = {way: _other_starts(alone, way, tuning) for way, tuning in tunings.items()}
     largest = request.values | {"sensors": curves.fleet_sizes[-1]}
     first_scenarios = [point_for(largest, way, tuning).scenario for way, tuning in tunings.items()]
     with open_pool(first_scenarios, VEHICLES_FOR_RESULTS, request.workers) as pool:
@@ -103,7 +106,7 @@ def _fill_curves(curves: CapacityCurves, request: StudyRequest) -> None:
                     del tunings[way]
             # Tuning uses other random numbers than the results, or a lucky setting would flatter them.
             tuning_trials = max(math.ceil(VEHICLES_FOR_TUNING / size), (trials or 0) // 4)
-            starts = {way: [tuning, *paced[way]] for way, tuning in tunings.items()}
+            starts = {way: [tuning, *other_starts[way]] for way, tuning in tunings.items()}
             tunings = tune(fleet | {"seed": scenario.seed ^ 1}, starts, tuning_trials, pool)
             points = {way: point_for(fleet, way, tuning) for way, tuning in tunings.items()}
             final_trials = trials or max(math.ceil(VEHICLES_FOR_RESULTS / size), FEWEST_TRIALS)

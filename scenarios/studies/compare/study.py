@@ -1,5 +1,6 @@
 """Runs the comparison, and writes its numbers, its page and the recommended scenario."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -100,6 +101,9 @@ def _advise(request: StudyRequest, scenario: Scenario, source: Source, options: 
     first, impossible = [], {}
     for way in _ways_to_try(scenario, in_metres, options.quick):
         candidate = make_candidate(values, way, way.first_width(scale, period))
+        if "trigger.every" in way.tuned and (shortest := ways.shortest_interval(candidate.scenario)) > candidate.width:
+            # At this interval no message waits. One step less is far worse, so a search could stop short of it.
+            candidate = make_candidate(values, way, math.ceil(shortest))
         if reason := ways.why_impossible(candidate.scenario):
             impossible[way.name] = reason
             candidate.way = replace(way, is_recommendable=False)

@@ -78,7 +78,7 @@ def test_a_way_that_the_link_rules_out_gets_no_capacity(tmp_path):
     assert set(summary["impossible"]) == ruled_out
     assert set(summary["capacity"]) == {way.name for way in WAYS} - ruled_out
     assert all(point["duty_cycle"]["uplink"] <= 0.01 for point in summary["points"])
-    assert "Impossible here: the paper's scheme" in " ".join(result.in_words())
+    assert "This link rules out the paper's scheme" in " ".join(result.in_words())
 
 
 def test_compare_advises_no_way_that_the_link_rules_out():
@@ -87,6 +87,8 @@ def test_compare_advises_no_way_that_the_link_rules_out():
     assert "the paper's scheme" not in {point["family"] for point in summary["points"]}
     assert not summary["recommended"]["family"].startswith("always")
     assert summary["recommended"]["duty_cycle"]["uplink"] <= 0.01
+    # A fix takes 0.061 s, so a duty cycle of 1% lets every seventh go without a wait.
+    assert 7 in {point["point"].get("trigger.every") for point in summary["points"]}
 
 
 @pytest.mark.parametrize(
