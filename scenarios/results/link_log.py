@@ -88,6 +88,13 @@ def link_statistics(links: Sequence[LinkLog], seconds: float) -> Statistics:
     return stats
 
 
+def unlimited_link_statistics(seconds: float) -> Statistics:
+    """Those of a link with no bit rate, on which a message takes no airtime and meets no queue."""
+    ways = ("uplink", "downlink")
+    counts: dict[str, dict[str, float]] = {way: {"airtime": 0.0} for way in ways}
+    return link_statistics([LinkLog(LinkSettings(), None, "", counts, usage=dict.fromkeys(ways, Usage()))], seconds)
+
+
 def _duty_cycle(links: Sequence[LinkLog], way: str, seconds: float) -> float:
     """A transmitter that was still sending or off at the last step is measured over that longer time.
 

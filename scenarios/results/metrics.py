@@ -203,12 +203,12 @@ METRICS = {
         _ratio("airtime", "seconds")),
     "uplink_duty_cycle": Metric(
         "duty cycle of the busiest sensor", "%",
-        "The share of the time for which it transmitted, counting any time off that it still owed at the end of the "
-        "run. Sensors in one shared queue count as one transmitter.",
+        "The share of the time for which the busiest sensor transmitted, counting any time off that it still owed at "
+        "the end of the run. Sensors in one shared queue count as one transmitter.",
         bounds=SHARE),
     "downlink_duty_cycle": Metric(
         "duty cycle of the estimator", "%",
-        "The share of the time for which it transmitted, or with a link for each sensor, on the busiest of them.",
+        "The share of the time for which the estimator transmitted; with a link for each sensor, on the busiest.",
         bounds=SHARE),
     "setup_airtime": Metric(
         "airtime of greeting and goodbye", "s",
@@ -236,7 +236,6 @@ METRICS = {
         _ratio("diverged", "trials"), SHARE, plot_order=-1),
 }
 # fmt: on
-COUNTS = tuple(name for name, row in METRICS.items() if row.formula is None)
 # A study is judged by the first of these that is known.
 LEADING_METRICS = ("control_cost", "diverged", "position_rmse", "rmse", "wire_bytes")
 

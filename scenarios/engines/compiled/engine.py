@@ -19,15 +19,13 @@ from scenarios.engines.compiled.scores import ScoringArrays, score_statistics, t
 from scenarios.engines.compiled.setup import Draws, Setup
 from scenarios.engines.compiled.support import needs_no_messages
 from scenarios.engines.virtual import trial_statistics
+from scenarios.results.link_log import unlimited_link_statistics
 from scenarios.results.scoring import model_statistics
 from scenarios.results.statistics import Statistics, sum_statistics
 
 CHUNK_STEPS = 50_000  # the total steps of the trials that are in memory at once
 # These are zero unless a loop says otherwise. Any other count that it does not give is unknown.
-ZERO_COUNTS = (
-    *("unsent", "lost", "late", "rejected", "duplicate"),
-    *("unpublished", "unserved", "missing", "collided", "overflowed"),
-)
+ZERO_COUNTS = ("unsent", "lost", "late", "rejected", "duplicate", "unpublished", "unserved", "missing")
 
 # Drawing random numbers needs the GIL and filtering does not, so it is faster if only one thread draws at a time.
 _draw_lock = threading.Lock()
@@ -79,8 +77,7 @@ class CompiledScenario:
             **scores,
             **timing_statistics(arrays, draws.first_guesses[is_done], session),
             "steps": trials * steps,
-            "seconds": trials * steps * session.period,
-            "airtime": 0.0,
+            **unlimited_link_statistics(trials * steps * session.period),
             "raw_rmse.sum": float(np.square(raw_error).sum()),
             "raw_rmse.count": trials * steps,
         }

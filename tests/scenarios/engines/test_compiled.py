@@ -9,7 +9,7 @@ from etvbf.errors import InputError, RunError
 from etvbf.filters import FILTERS
 from scenarios.engines import arrays, compiled
 from scenarios.engines.virtual import run_in_memory, trial_statistics
-from scenarios.results.metrics import COUNTS, METRICS
+from scenarios.results.metrics import METRICS
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import summary_of
 from tests.support import ROOT, scenario, simulated
@@ -35,7 +35,7 @@ def assert_the_engines_agree(settings, trials):
     for name, values in theirs.pop("by_step").items():
         np.testing.assert_allclose(*np.array([ours["by_step"][name], values], float), 1e-3, 1e-4, err_msg=name)
     for key, value in theirs.items():
-        if key == "state_rmse" or (key in METRICS and key not in COUNTS and "bytes" not in key):
+        if key == "state_rmse" or (key in METRICS and METRICS[key].formula and "bytes" not in key):
             np.testing.assert_allclose(*np.array([ours[key], value], float), rtol=1e-5, err_msg=key)
         else:
             assert ours[key] == value, key
