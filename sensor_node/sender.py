@@ -57,7 +57,7 @@ class Sender:
         if session.filter_at != self._scheme.session.filter_at:  # An older estimator has to run the filter itself.
             self._scheme = scheme_of(session).sensor_half(session, self._scenario)
         self.session = session
-        self.lookahead = Lookahead(session.lookahead)
+        self.lookahead = Lookahead(session.lookahead, is_loop=bool(session.control))
         self.receipts.reset()
         self._scheme.restart(session)
         self._silence_is_read = reads_silences and session.Y is not None

@@ -150,6 +150,12 @@ def test_the_baseline_is_every_sample_up_and_every_input_down(more):
     assert result["wire_bytes"] == pytest.approx(result["baseline_wire_bytes"], abs=8)  # The bye's numbers differ.
 
 
+def test_the_lookahead_grows_if_only_the_inputs_after_a_silence_come_late():
+    """A silence is known half a period later than a measurement, so this delay is too long only after one."""
+    result = simulated(*STOCHASTIC, "link.delay_changes=[[3, 0.3]]", "steps=300", name=SCALAR)
+    assert result["inputs_missed"] < 10
+
+
 def test_the_error_at_each_moment_is_predicted_through_the_inputs():
     """An estimate that is a step late has the variance Q, where one predicted by F alone would have K² x² more."""
     result = simulated("model.R=1e-9", "link.up.delay=0.8", "steps=2000", name=SCALAR)
