@@ -61,8 +61,8 @@ def _control_warnings(summary: Summary, stats: Statistics) -> Iterator[str]:
     cost, ideal = summary["control_cost"], summary["ideal_control_cost"]
     if cost and ideal and cost > BARELY_STABLE * ideal:
         yield (
-            f"The control cost is {number(cost / ideal)} times the ideal. Unless the plant began far from rest, the "
-            "loop is close to unstable, and a longer run may cost far more."
+            f"The control cost is {number(cost / ideal)} times the ideal. Unless the plant began far from rest or "
+            "met an outage, the loop is unstable or nearly so, and a longer run may cost far more."
         )
 
 

@@ -46,11 +46,12 @@ def _control(control: ControlSettings) -> str:
 
 
 def _source(run: RunDescription) -> str:
+    plant = "a simulated plant" if run.control else "a simulation of your own model"
     return {
         "stream": "fixes from standard input",
         "track": f"the recorded track {PurePath(run.scenario.track.file or '').name}",
         "city": "a simulated city drive",
-        "model": "a simulated vehicle" if run.is_vehicle else "a simulation of your own model",
+        "model": "a simulated vehicle" if run.is_vehicle else plant,
     }[run.source]
 
 

@@ -74,7 +74,7 @@ def input_charts(log: SessionLog, axis: TimeAxis) -> Iterator[Chart]:
             _draw_line(plot, axis, steps, u, color=BLUE, legend_label="applied")
         if is_fallback.any():
             times, values = axis.times(steps[is_fallback]), downsample(u[is_fallback])
-            plot.scatter(times, values, marker="x", color=RED, size=5, legend_label="fallback")
+            plot.scatter(times, values, marker="x", color=RED, size=8, line_width=1.5, legend_label="fallback")
         caption = "The input that acted up to each step. The actuator falls back when it has none for the step."
         yield Chart(plot, f"Input u{index}", caption)
 

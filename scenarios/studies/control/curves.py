@@ -67,7 +67,7 @@ def _point(values: Values, method: str, keys: Values, key: str, value: float) ->
 
 
 def is_within(point: Point, limit: float) -> bool:
-    return point.value("diverged") == 0 and point.value(COST) <= limit
+    return point.value(COST) <= limit  # A point at which a trial diverged has no cost.
 
 
 class Need(NamedTuple):
@@ -87,7 +87,7 @@ def bytes_needed(curve: list[Point], limit: float) -> Need | None:
     if not passing:
         return None
     last, beyond = passing[-1], curve[len(passing) :][:1]
-    if not beyond or beyond[0].value("diverged"):
+    if not beyond or beyond[0].has_diverged:
         return Need(last.replicates("wire_bytes"), is_upper_bound=True)
     costs, spent = (np.log([point.replicates(name) for point in (last, *beyond)]) for name in (COST, "wire_bytes"))
     share = (math.log(limit) - costs[0]) / (costs[1] - costs[0])
@@ -127,20 +127,21 @@ class ControlCurves(NamedTuple):
 
     def answer(self) -> Iterator[str]:
         needs = {name: need for name, need in self.needs.items() if need}
+        cost = number(self.limit) + ("" if self.given_limit else f" ({DEFAULT_LIMIT:g} times that with every sample)")
         if math.isnan(self.limit):
             yield "The loop diverged even with every sample sent."
         elif not needs:
-            yield f"No way of sending stays within a cost of {number(self.limit)} on this link."
+            yield f"No way of sending stays within a cost of {cost} on this link."
         else:
             cheapest = min(needs, key=lambda name: needs[name].replicates[0])
             spent = needs[cheapest].replicates[0] / self.every_sample.value("wire_bytes")
             share = f", {spent:.0%} of those for every sample" if math.isfinite(spent) else ""
-            yield f"Within a cost of {number(self.limit)}, “{cheapest}” needs the fewest bytes{share}."
+            yield f"Within a cost of {cost}, “{cheapest}” needs the fewest bytes{share}."
         if PAPER in needs and PERIODIC in needs:
             yield _comparison(needs[PAPER], needs[PERIODIC])
-        survived = [f"{loss:.0%} with {name}" for name, loss in self.survived.items() if loss is not None]
+        survived = [f"{loss:.0%} with “{name}”" for name, loss in self.survived.items() if loss is not None]
         if survived:
-            yield f"The loop survives a loss of inputs of {', '.join(survived)}."
+            yield f"By its fallback, the loop survives a loss of inputs of {', '.join(survived)}."
 
 
 def _comparison(paper: Need, periodic: Need) -> str:

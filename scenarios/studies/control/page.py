@@ -31,8 +31,8 @@ FALLBACKS = (
 
 def control_header(curves: ControlCurves, scenario: Scenario) -> PageHeader:
     setup = {name: words for name, words in describe_setup(scenario).items() if name not in ("Trigger", "Feedback")}
-    diverged = sum(point.value("diverged") > 0 for point in curves.points)
-    caution = f"Trials diverged at {counted(diverged, 'point')}. Only the last table has those, not the plots."
+    diverged = sum(point.has_diverged for point in curves.points)
+    caution = f"Trials diverged at {counted(diverged, 'point')}, which get no cost. The last table lists them."
     setup["Trials"] = f"{curves.every_sample.summary['trials']:,}"
     return PageHeader(list(curves.answer()), setup, cautions=[caution] if diverged else [])
 
@@ -51,11 +51,11 @@ def needs_table(curves: ControlCurves) -> tuple[list[str], list[list[str]]]:
 def control_sections(curves: ControlCurves, folder: Path) -> list[PageSection]:
     ideal = curves.every_sample.value("ideal_control_cost")
     bytes_title, loss_title = metric_quantity("wire_bytes").title, "Inputs lost (%)"
-    by_bytes, by_loss = _figure(curves.ways, bytes_title, ideal), _figure(curves.fallbacks, loss_title, ideal)
-    by_bytes.axes[0].axhline(curves.limit, color="grey", linewidth=1)
+    by_bytes = _figure(curves.ways, bytes_title, ideal, curves.limit)
+    by_loss = _figure(curves.fallbacks, loss_title, ideal, BARELY_STABLE * curves.every_sample.value(COST))
     by_bytes.axes[0].set_xlim(left=0)
-    caption = "A bar is a 95% confidence interval. The dotted line is the ideal cost, where there is one."
-    first = save_figure(by_bytes, f"{caption} The grey line is the cost to stay within.", folder, "cost_by_bytes")
+    caption = "A bar is a 95% confidence interval. A curve leaves out the points at which a trial diverged."
+    first = save_figure(by_bytes, caption, folder, "cost_by_bytes")
     second = save_figure(by_loss, caption, folder, "cost_by_loss")
     survived = [[name, "none" if loss is None else f"{loss:.0%}"] for name, loss in curves.survived.items()]
     return [
@@ -65,17 +65,23 @@ def control_sections(curves: ControlCurves, folder: Path) -> list[PageSection]:
     ]
 
 
-def _figure(curves: Curves, x_title: str, ideal: float) -> Figure:
+def _figure(curves: Curves, x_title: str, ideal: float, limit: float) -> Figure:
     figure, axes = new_figure("", x_title, metric_quantity(COST).title, height=4.4)
-    costs = [] if math.isnan(ideal) else [ideal]
+    costs = []
     for index, (name, curve) in enumerate(curves.items()):
-        if points := [point for point in curve if point.value("diverged") == 0]:
+        if points := [point for point in curve if not point.has_diverged]:
             x = [100 * p.coordinates[LOSS] if LOSS in p.coordinates else p.value("wire_bytes") / 1000 for p in points]
-            plot_curve(axes, x, [point.interval(COST) for point in points], index, name, as_bars=True)
+            intervals = [point.interval(COST) for point in points]
+            # The bar of a point far above the plot would reach down into it, with no point on it.
+            intervals = [(each.value,) * 3 if each.value > 2 * limit else each for each in intervals]
+            plot_curve(axes, x, intervals, index, name, as_bars=True)
             costs += [point.value(COST) for point in points]
-    axes.axhline(ideal, color="black", linestyle=":", linewidth=1)
+    for cost, label, colour in ((limit, "the cost to stay within", "grey"), (ideal, "the ideal cost", "black")):
+        if not math.isnan(cost):
+            axes.axhline(cost, color=colour, linewidth=1, label=label)
+            costs.append(cost)
     if min(costs, default=0) > 0:
-        axes.set_ylim(min(costs) / 1.1, 1.2 * min(max(costs), 2 * BARELY_STABLE * min(costs)))
+        axes.set_ylim(min(costs) / 1.1, 1.2 * min(max(costs), 2 * limit))
         set_log_scale(axes, "y")
     if axes.get_legend_handles_labels()[0]:
         add_legend_below(figure, columns=2)
