@@ -179,6 +179,19 @@ class SessionLog:
     noise: Matrix = field(default_factory=lambda: np.empty((0, 2)))  # For a station, rows of a step and its learned R.
     inputs: InputRows | None = None  # only in a control loop
 
+    def __post_init__(self) -> None:
+        # If an outage hid the end of a loop that diverged, the estimator went on to steps that the plant never had.
+        if self.inputs and self.diverged_at:
+            is_real = self.estimates.step <= self.diverged_at
+            self.estimates = EstimateRows._make(column[is_real] for column in self.estimates)
+            self.inputs = self.inputs._replace(commanded=self.inputs.commanded[is_real])
+
+    @property
+    def diverged_at(self) -> int | None:
+        """The step at which a control loop diverged, and so ended."""
+        totals = self.sensor_totals or {}
+        return int(totals["steps"]) if totals.get("diverged") else None
+
     def matrix_at(self, name: Literal["F", "H"], steps: Vector) -> Matrix:
         """The matrix itself if it is constant. Else one for each step, with NaN where the sensor's log has none."""
         first, samples = np.array(getattr(self.session, name)), self.samples

@@ -33,7 +33,7 @@ def score(log: SessionLog, by_step: bool = False) -> Statistics:
         **age_statistics(log),
         "sensors": len({own.session.name for own in log.stations}) or 1,
     }
-    return _as_diverged(stats, stats["steps"]) if stats.get("diverged") else stats
+    return _as_diverged(stats, log.diverged_at) if log.diverged_at else stats
 
 
 def _as_diverged(stats: Statistics, step: int) -> Statistics:

@@ -189,6 +189,14 @@ def test_a_diverged_trial_is_counted_and_left_out():
     assert f"diverged in {20 - len(kept)} of 20 trials" in result["warnings"][0]
 
 
+def test_a_loop_that_diverges_in_an_outage_ends_at_the_step_at_which_it_did():
+    keys = ("control.limit=30", "link.outages=[[10, 60]]", "steps=100")
+    log = run_in_memory(scenario(*keys, name=SCALAR), 0)
+    step = 1 + np.argmax(np.abs(log.samples.truth) > 30)
+    assert log.estimates.step[-1] == step < 70
+    assert f"at step {step}," in simulated(*keys, name=SCALAR)["warnings"][0]
+
+
 @pytest.mark.parametrize("more", [["--trials", 1], ["--trials", 3], ["--sensors", 2]])
 def test_a_loop_that_always_diverges_is_a_result_with_no_cost(more, tmp_path):
     result = summary("simulate", SCALAR, *sets("link.down.loss=1"), *more, "--out", tmp_path)

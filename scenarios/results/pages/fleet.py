@@ -63,7 +63,7 @@ def _histograms(summaries: Sequence[dict[str, Any]], own_model: bool) -> Iterato
 
 
 def _how_it_ended(log: SessionLog) -> str:
-    if log.sensor_totals and log.sensor_totals.get("diverged"):
+    if log.diverged_at:
         return "diverged"
     endings = {own.closed_sessions[-1].totals.how for own in log.stations or [log] if own.closed_sessions}
     return ", ".join(sorted(endings)) or "–"

@@ -162,6 +162,8 @@ def _highlights(summary: dict[str, Any]) -> Iterator[tuple[str, str | ColouredTe
     if (saved := summary["saving"]) is not None and abs(saved) >= 0.005:
         verdict = ColouredText(f"{saved:.0%} less", "good") if saved > 0 else ColouredText(f"{-saved:.0%} more", "bad")
         yield "Bytes, against sending all" + (", outside the outage" if has_outage(summary) else ""), verdict
+    if summary.get("diverged") == 1:
+        return
     errors = ("position_rmse", "median_accuracy", "coverage")
     for name in (
         "wire_bytes",
