@@ -162,7 +162,7 @@ def _summary(events: list[dict[str, Any]], folder: Path, *, is_modelled: bool) -
     is_confirmed = all(event["confirmed"] for event in events)
     return {
         "format": FORMAT,
-        "warnings": list(_warnings(unsent, is_confirmed)),
+        "warnings": list(_warnings(events, unsent, is_confirmed)),
         "sensors": len(steps),
         "steps": max(steps.values()),
         "samples": samples,
@@ -179,7 +179,9 @@ def _summary(events: list[dict[str, Any]], folder: Path, *, is_modelled: bool) -
     }
 
 
-def _warnings(unsent: int, is_confirmed: bool) -> Iterator[str]:
+def _warnings(events: list[dict[str, Any]], unsent: int, is_confirmed: bool) -> Iterator[str]:
+    if ends := [event["steps"] for event in events if event.get("diverged")]:
+        yield f"The loop of {counted(len(ends), 'plant')} diverged: a state passed control.limit at step {min(ends):,}."
     if unsent:
         yield f"There was an outage: {counted(unsent, 'sample')} could not be sent, as the estimator was out of reach."
     if not is_confirmed:
