@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 from scipy.signal import cont2discrete
 
+import scenarios
 from common.settings.models import build_model
 from estimator_node.controller import controller_for
 from scenarios.engines.virtual import run_in_memory, trial_statistics
@@ -17,6 +18,7 @@ K = 1.2 * S / (S + 1)
 GAMMA = K**2 * (S + 1)
 EXACT, KNOWN = "model.R=1e-9", "filter.name=known-noise"
 EVERY_SAMPLE = "trigger.kind=always"
+NO_CONTROLLER = {"control.W": None, "control.U": None, "model.B": None}
 
 
 def with_zero_fallback(p):
@@ -113,6 +115,14 @@ def test_each_step_agrees_with_a_textbook_loop_that_loses_the_same_inputs(fallba
     np.testing.assert_allclose(log.inputs.applied[:, 0], applied, atol=1e-9)
     cost = np.mean(log.samples.truth[:, 0] ** 2 + np.square(applied))
     assert metric("control_cost", trial_statistics(settings, 0)) == pytest.approx(cost)
+
+
+def test_the_inputs_change_neither_etvbfs_errors_nor_its_sends():
+    """This is the separation principle, so it also shows that the filter is given the right inputs."""
+    keys = {"steps": 50, "filter.tolerance": 1e-14}
+    closed, opened = (scenarios.trajectories("reactor", keys | more) for more in ({}, NO_CONTROLLER))
+    np.testing.assert_allclose(closed.x - closed.truth, opened.x - opened.truth, atol=1e-4)
+    assert (closed.sent == opened.sent).all() and not np.allclose(closed.truth, opened.truth)
 
 
 @pytest.mark.parametrize(
