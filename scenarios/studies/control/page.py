@@ -73,7 +73,7 @@ def _figure(curves: Curves, x_title: str, ideal: float, limit: float) -> Figure:
             x = [100 * p.coordinates[LOSS] if LOSS in p.coordinates else p.value("wire_bytes") / 1000 for p in points]
             intervals = [point.interval(COST) for point in points]
             # The bar of a point far above the plot would reach down into it, with no point on it.
-            intervals = [(each.value,) * 3 if each.value > 2 * limit else each for each in intervals]
+            intervals = [each._replace(low=each.value) if each.value > 2 * limit else each for each in intervals]
             plot_curve(axes, x, intervals, index, name, as_bars=True)
             costs += [point.value(COST) for point in points]
     for cost, label, colour in ((limit, "the cost to stay within", "grey"), (ideal, "the ideal cost", "black")):
