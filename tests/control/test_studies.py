@@ -50,6 +50,14 @@ def test_match_tunes_the_trigger_of_a_loop(monkeypatch):
 DIVERGING = {"steps": 60, "control.limit": 12}
 
 
+def test_a_target_at_which_the_loop_always_diverges_does_not_get_the_cost_of_another_setting(monkeypatch):
+    monkeypatch.setattr("scenarios.studies.sweep.matching.LEAST_STEPS", 100)
+    settings = {"trigger.kind": "periodic", "control.limit": 12, "steps": 200}
+    (point,) = scenarios.sweep(SCALAR, settings, 2, match={"send_rate": [0.025]}, workers=1)
+    assert (point["diverged"], point["control_cost"], point["matched"]) == (1, None, False)
+    assert point["match_note"].endswith("The loop diverged with trigger.every=40.0.")
+
+
 @pytest.mark.usefixtures("no_figure_files")
 def test_a_sweep_neither_plots_nor_compares_the_cost_of_the_trials_that_happened_to_survive(tmp_path):
     methods = {name: {"control.fallback": name} for name in ("zero", "hold")}

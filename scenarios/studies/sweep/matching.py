@@ -189,8 +189,8 @@ def _search(values: Values, point: Point, keys: dict[str, TunedKey], trials: int
                 x = finder.send(math.log(max(value / target, 1e-9)))
         except StopIteration as end:
             x, residual, slope = end.value
-        if math.isnan(residual):  # Even the first setting was refused.
-            return Tuning({}, is_reachable=False)
+        if math.isnan(residual):  # Even the first setting was refused, or a control loop diverged in all its trials.
+            return Tuning({key: tuned.value(x) for key, tuned in keys.items() if scenario}, is_reachable=False)
         if abs(residual) > 2 * MATCHED:  # More trials would not bring the target within reach.
             break
     if abs(residual) <= FINE_TOLERANCE and fine_trials > 1 and "trigger.every" not in keys:
@@ -232,6 +232,8 @@ def record_tuning(point: Point, tuning: Tuning) -> None:
         cause = (
             f"The nearest found is {reached}, with {setting}" if setting else f"It cannot be tuned, and gives {reached}"
         )
+        if point.has_diverged and setting:
+            cause = f"The loop diverged with {setting}"
         is_mostly_forced = value > target and point.value("forced") > point.value("sent") / 2
         advice = "; most sends are forced, as by trigger.max_silence" if is_mostly_forced else ""
         point.summary["match_note"] = f"The target of {wanted} was not reached. {cause}{advice}."
