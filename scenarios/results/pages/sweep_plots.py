@@ -33,6 +33,7 @@ from scenarios.results.pages.sweep_curves import MAX_CURVES, MAX_PANELS, SweepCu
 from scenarios.results.points import Point, grouped
 
 MOST_MARKERS = 8  # on one curve
+MOST_STEP_CURVES = 4  # Curves over the steps are rough, so more would hide each other.
 CHARACTERS_PER_INCH = 13  # in a label of a tick, with some room to spare
 Style = dict[str, Any]
 
@@ -143,7 +144,9 @@ def _draw(
 def step_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     """Plots a metric at each step, with a curve for each point. Of many points, it takes all methods at a few."""
     groups = grouped(curves.results, apart_from=curves.method_key)
-    groups = groups[: min(max(MAX_CURVES // len(groups[0]), 1), len(DASHES))] if curves.method_key else groups
+    if curves.method_key:
+        groups.sort(key=lambda group: sum(not point.is_comparable for point in group))
+        groups = groups[: min(max(MOST_STEP_CURVES // len(groups[0]), 1), len(DASHES))]
     chosen = [point for group in groups for point in group][:MAX_CURVES]
     points = [point for point in chosen if point.is_comparable]
     quantity, styles, values = curves.quantity(metric), CurveStyles(curves, None, chosen), []
