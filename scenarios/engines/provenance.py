@@ -54,7 +54,7 @@ def is_installed(file: Path) -> bool:
 
 @functools.cache
 def own_version() -> str:
-    """Such as "0.3.0+1a2b3c4d". The second part is a digest of the source."""
+    """Such as "0.4.0+1a2b3c4d". The second part is a digest of the source."""
     try:
         version = importlib.metadata.version("etvbf")
     except importlib.metadata.PackageNotFoundError:  # It runs from a checkout that was not installed.
