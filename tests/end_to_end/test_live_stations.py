@@ -7,11 +7,14 @@ import pytest
 
 from common.system import IS_WINDOWS
 from tests.end_to_end.test_live import undisturbed_run
-from tests.support import ended, estimator, etvbf, rows, sets, started, summary, wait_for
+from tests.support import ROOT, ended, estimator, etvbf, rows, sets, started, summary, wait_for
+
+OWN_PLANT = [ROOT / "tests" / "inputs" / "pendulum_stations.toml", *sets("model.period=1")]
 
 
-def test_three_station_processes_equal_their_simulation(tmp_path):
-    settings = ["radars", *sets("steps=25", "seed=3", "link.transport=udp")]
+@pytest.mark.parametrize("plant", [["radars"], pytest.param(OWN_PLANT, marks=pytest.mark.soak)], ids=["radars", "own"])
+def test_station_processes_equal_their_simulation(plant, tmp_path):
+    settings = [*plant, *sets("steps=25", "seed=3", "link.transport=udp")]
     live = undisturbed_run(tmp_path / "live", *settings)
     virtual = summary("simulate", *settings, "--out", tmp_path / "virtual")
     ours, theirs = (
