@@ -181,7 +181,7 @@ LINKS = st.fixed_dictionaries(
 def check_limits(link, way, monkeypatch):
     settings = scenario(*way, *(f"{key}={value}" for key, value in link.items()), name="lorawan")
     summary, on_air = transmissions_of(settings, monkeypatch)
-    assert on_air or link["steps"] < 12  # A few steps may all be silent.
+    assert on_air or not summary["sent"]  # A few steps may all be silent.
     for is_up, name in ((True, "up"), (False, "down")):
         limit, own = link[f"link.{name}.duty_cycle"], [on_air[is_up, sensor] for sensor in range(link["sensors"])]
         is_one_transmitter = link["link.sharing"] == "queue" or (link["link.sharing"] == "aloha" and not is_up)
