@@ -50,7 +50,11 @@ def percentile(histogram: Histogram, share: float) -> float:
 
 
 def percentiles_without_each(histograms: Sequence[Histogram], share: float) -> list[float]:
-    """The percentile of all the histograms together, and then that with each left out in turn."""
+    """The percentile of all the histograms together, and then a linear estimate of it with each left out in turn.
+
+    The exact ones depend on the few values next to the percentile, and would give an erratic interval. These follow
+    the share of values below it, through the slope of the percentiles over that share's own interval (Woodruff).
+    """
     if not any(histograms):
         return [math.nan] * (len(histograms) + 1)
     first_bin = min(each[1] for each in histograms if each)
@@ -59,7 +63,16 @@ def percentiles_without_each(histograms: Sequence[Histogram], share: float) -> l
         if each:
             row[each[1] - first_bin :][: len(each) - 2] = each[2:]
     total, largest = counts.sum(axis=0), max(each[0] for each in histograms if each)
-    return [_percentile(largest, first_bin, kept, share) for kept in (total, *(total - counts))]
+    value = _percentile(largest, first_bin, total, share)
+    part_below = np.clip(math.log(max(value, _SMALLEST)) / _BIN_WIDTH - first_bin - np.arange(len(total)), 0, 1)
+    kept = np.vstack([total, total - counts])
+    with np.errstate(invalid="ignore"):
+        shares = kept @ part_below / kept.sum(axis=1)
+    half_width = 2 * np.nan_to_num(shares[1:].std()) * math.sqrt(len(histograms) - 1)
+    ends = max(share - half_width, 0.0), min(share + half_width, 1.0)
+    low, high = np.clip([_percentile(largest, first_bin, total, end) for end in ends], _SMALLEST, _LARGEST)
+    slope = math.log(high / low) / (ends[1] - ends[0]) if high > low else 0.0
+    return list((value * np.exp(slope * (shares[0] - shares))).tolist())
 
 
 def _percentile(largest: float, first_bin: int, counts: NDArray[np.int_], share: float) -> float:

@@ -62,7 +62,17 @@ def test_intervals_and_paired_intervals_hold_the_long_run_value_95_times_in_100(
     assert share > 0.95 - margin
 
 
-def test_a_percentiles_replicates_are_those_of_the_values_themselves():
-    values = np.random.default_rng(0).lognormal(size=(5, 400))
-    expected = [np.quantile(values, 0.9), *(np.quantile(np.delete(values, i, axis=0), 0.9) for i in range(5))]
-    assert percentiles_without_each([*map(histogram_of, values)], 0.9) == pytest.approx(expected, rel=0.02)
+def test_a_percentile_stays_known_beside_a_batch_that_diverged():
+    values = np.random.default_rng(0).lognormal(size=(25, 40))
+    values[0] = np.inf
+    replicates = percentiles_without_each([*map(histogram_of, values)], 0.9)
+    assert replicates[0] == pytest.approx(np.sort(values, axis=None)[900], rel=0.02)
+    assert np.isfinite(replicates).all()
+
+
+def test_a_percentiles_interval_holds_it_95_times_in_100():
+    """The margin is four standard deviations of the share."""
+    runs, truth = np.random.default_rng(0).lognormal(size=(800, 25, 40)), np.exp(1.644854)
+    replicates = (np.array(percentiles_without_each([*map(histogram_of, run)], 0.95)) for run in runs)
+    intervals = [metric_interval("position_error_95", each) for each in replicates]
+    assert np.mean([low <= truth <= high for _, low, high in intervals]) == pytest.approx(0.95, abs=0.031)
