@@ -141,7 +141,7 @@ class ControlCurves(NamedTuple):
             yield _comparison(needs[PAPER], needs[PERIODIC])
         survived = [f"{loss:.0%} with “{name}”" for name, loss in self.survived.items() if loss is not None]
         if survived:
-            yield f"By its fallback, the loop survives a loss of inputs of {', '.join(survived)}."
+            yield f"The loop survives a loss of inputs of {', '.join(survived)}."
 
 
 def _comparison(paper: Need, periodic: Need) -> str:

@@ -52,7 +52,7 @@ def control_sections(curves: ControlCurves, folder: Path) -> list[PageSection]:
     ideal = curves.every_sample.value("ideal_control_cost")
     bytes_title, loss_title = metric_quantity("wire_bytes").title, "Inputs lost (%)"
     by_bytes = _figure(curves.ways, bytes_title, ideal, curves.limit)
-    by_loss = _figure(curves.fallbacks, loss_title, ideal, BARELY_STABLE * curves.every_sample.value(COST))
+    by_loss = _figure(curves.fallbacks, loss_title, ideal, BARELY_STABLE * curves.fallbacks["zero"][0].value(COST))
     by_bytes.axes[0].set_xlim(left=0)
     caption = "A bar is a 95% confidence interval. A curve leaves out the points at which a trial diverged."
     first = save_figure(by_bytes, caption, folder, "cost_by_bytes")
@@ -67,21 +67,21 @@ def control_sections(curves: ControlCurves, folder: Path) -> list[PageSection]:
 
 def _figure(curves: Curves, x_title: str, ideal: float, limit: float) -> Figure:
     figure, axes = new_figure("", x_title, metric_quantity(COST).title, height=4.4)
-    costs = []
+    costs = [point.value(COST) for curve in curves.values() for point in curve if not point.has_diverged]
+    top = 2 * max(limit, min(costs, default=0))
     for index, (name, curve) in enumerate(curves.items()):
         if points := [point for point in curve if not point.has_diverged]:
             x = [100 * p.coordinates[LOSS] if LOSS in p.coordinates else p.value("wire_bytes") / 1000 for p in points]
             intervals = [point.interval(COST) for point in points]
             # The bar of a point far above the plot would reach down into it, with no point on it.
-            intervals = [each._replace(low=each.value) if each.value > 2 * limit else each for each in intervals]
+            intervals = [each._replace(low=each.value) if each.value > top else each for each in intervals]
             plot_curve(axes, x, intervals, index, name, as_bars=True)
-            costs += [point.value(COST) for point in points]
     for cost, label, colour in ((limit, "the cost to stay within", "grey"), (ideal, "the ideal cost", "black")):
         if not math.isnan(cost):
             axes.axhline(cost, color=colour, linewidth=1, label=label)
             costs.append(cost)
     if min(costs, default=0) > 0:
-        axes.set_ylim(min(costs) / 1.1, 1.2 * min(max(costs), 2 * limit))
+        axes.set_ylim(min(costs) / 1.1, min(1.2 * max(costs), top))
         set_log_scale(axes, "y")
     if axes.get_legend_handles_labels()[0]:
         add_legend_below(figure, columns=2)
