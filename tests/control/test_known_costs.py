@@ -68,7 +68,9 @@ def test_the_closed_forms_give_the_published_figures():
 @pytest.mark.parametrize("case", CASES)
 def test_a_known_cost(case, trials, steps):
     name, overrides, expected = CASES[case]
-    (cost, margin), (rate, rate_margin) = measured(["control_cost", "send_rate"], name, overrides, trials, steps)
+    figures = measured(["control_cost", "send_rate", "nees"], name, overrides, trials, steps)
+    (cost, margin), (rate, rate_margin), (nees, nees_margin) = figures
+    assert nees == pytest.approx(1 if name == SCALAR else 4, abs=nees_margin)
     # A run starts at rest, and takes about five steps to reach its steady cost.
     assert cost == pytest.approx(expected, abs=margin + expected * (0.002 + 5 / steps))
     assert rate == pytest.approx(SEND_RATES.get(case, rate), abs=rate_margin + 0.005)
