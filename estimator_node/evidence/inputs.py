@@ -28,6 +28,7 @@ class InputHistory:
         self._commanded: dict[int, Plan | None] = {}  # by step
         # For each step, the probability of each plan that the actuator may have followed.
         self._beliefs = {self._first_step - 1: {self._actuator.first_plan: 1.0}}
+        self._reported_belief: dict[Plan, float] = {}  # that of the newest report's step, once it is past replaying
 
     def is_missed(self, step: int) -> bool:
         """True if the sensor has reported that it lacked this step's command."""
@@ -42,6 +43,8 @@ class InputHistory:
         if not is_newest:
             return
         # After a long outage, the actuator may still follow a plan from before the steps that can be replayed.
+        if first == self._newest_report + 1 < oldest:
+            self._beliefs[oldest - 1] = self._reported_belief
         for k in [k for k in self._commanded if k < oldest]:
             plan = self._commanded.pop(k)
             if plan and k >= first and not report.is_missed(step - k):
@@ -82,7 +85,9 @@ class InputHistory:
     def forget(self, step: int) -> None:
         self._oldest_step = step + 1
         self._is_missed.pop(step, None)
-        del self._beliefs[step - 1]
+        belief = self._beliefs.pop(step - 1)
+        if step - 1 == self._newest_report:
+            self._reported_belief = belief
 
     def _weigh(self, before: dict[Plan, float], command: Plan, odds_if_missed: float) -> dict[Plan, float]:
         """One step of the forward algorithm, with missed commands as a Markov chain."""

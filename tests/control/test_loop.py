@@ -131,6 +131,12 @@ def test_the_estimator_knows_an_input_that_was_held_for_longer_than_a_report_or_
     assert check_inputs(link, (), "every-step", "hold", 1, "seed=1", restart=None, seed=0) > 1000
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_report_of_a_long_outage_ends_the_doubt_about_steps_that_are_past_replaying(seed):
+    link = ["link.outages=[[20, 75]]", "link.down.loss=0.2"]
+    assert check_inputs(link, (), "every-step", "hold", 1, "link.transport=udp", restart=None, seed=seed) > 1000
+
+
 @pytest.mark.parametrize("more", [(), ("trigger.kind=periodic", "link.delay=0.06"), ("filter.name=known-noise",)])
 def test_feedback_on_change_gives_the_same_inputs_as_at_every_step_and_falls_silent(more):
     every_step, on_change = (
