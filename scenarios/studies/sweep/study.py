@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from common import layout
-from common.settings.checks import NO_POSITION, study_key_notes
+from common.settings.checks import study_key_notes
 from common.settings.rules import SIMULATION
 from common.settings.values import UserValues, Values
 from etvbf.errors import RunError, prefix_errors
@@ -95,7 +95,7 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)
         runs = [(Values(), point.scenario) for point in points if point.coordinates[METHOD] == name]
-        notes += [f"In {name}, {note}" for note in study_key_notes(own, SIMULATION, runs) if note != NO_POSITION]
+        notes += [f"In {name}, {note}" for note in study_key_notes(own, SIMULATION, runs, advises=False)]
         if MATCH_KEY in keys and not grid.match:
             notes.append(f"In {name}, {MATCH_KEY} has no effect: the sweep has no target to match.")
     request = request.with_key_notes(SIMULATION, points)

@@ -122,6 +122,12 @@ def test_a_key_with_no_effect_in_a_method_gets_a_note():
     assert point["notes"] == ["In B, trigger.radius has no effect: only the trigger threshold uses it."]
 
 
+def test_a_setting_that_the_study_chose_is_not_called_too_small():
+    plant = {"model.F": np.eye(4) / 2, "model.H": np.eye(2, 4), "model.Q": 1, "model.R": 1, "steps": 10}
+    (point,) = scenarios.sweep("paper", KALMAN | plant, 2, methods={"A": {"trigger.y": 1e-6}})
+    assert [note for note in point["notes"] if "trigger.y is too small" in note] == []
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
