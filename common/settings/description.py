@@ -128,6 +128,12 @@ class RunDescription:
             return Subject(self.source, output, state_names=names)
         return Subject(self.source, "position", tuple(model.position), names)
 
+    @property
+    def scored_output(self) -> str:
+        """Two runs' position errors measure the same thing only if this text is the same."""
+        subject = self.subject
+        return repr((subject.output, sorted(subject.position), subject.output == "own" and self.scenario.model.H))
+
     @cached_property
     def sensors(self) -> dict[str | None, "RunDescription"]:
         """The run as each station sees it, with its own link and trigger, by its name. A single sensor has no name."""

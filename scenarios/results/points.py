@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from common.settings.description import RunDescription
 from common.settings.files import Values
 from common.settings.keys import Scenario
 from common.wire.traffic import Traffic
@@ -71,6 +72,8 @@ class Point:
         return self.is_matched and not self.has_diverged
 
     def _is_withheld(self, name: str) -> bool:
+        if self.summary.get("outputs_differ") and name in METRICS and METRICS[name].unit == "m":
+            return True
         return self.has_diverged and name not in _SHOWN_IF_DIVERGED
 
     def replicates(self, name: str) -> Replicates:
@@ -144,12 +147,15 @@ def baselines(points: Sequence[Point]) -> dict[Point, Point]:
 
 
 def add_differences(points: Sequence[Point]) -> None:
-    """Gives each summary its `differences`, if the points have methods to compare."""
+    """Gives each summary its `differences`, if the points have methods to compare. Unlike errors are not compared."""
+    if len({RunDescription(point.scenario).scored_output for point in points}) > 1:
+        for point in points:
+            point.summary["outputs_differ"] = True
     firsts = baselines(points)
     for point in points if method_key(points) else ():
         first = firsts.get(point)
         point.summary["differences"] = {
             name: list(map(json_number, point.minus(first, name)))
             for name in METRICS
-            if first and point.summary[name] is not None and first.summary[name] is not None
+            if first and not np.isnan([point.value(name), first.value(name)]).any()
         }

@@ -170,6 +170,11 @@ def sweep_cautions(curves: SweepCurves) -> Iterator[str]:
         )
     if first.summary["truth"] == "smoothed":
         yield NO_TRUTH
+    if first.summary.get("outputs_differ"):
+        yield (
+            "The points differ in model.H or model.position, so their output or position errors measure different "
+            "things, and are not compared. To compare some states, give all points the same model.position."
+        )
     if curves.metrics[0] == "wire_bytes":
         yield "The error is not known, because there is no true track to measure it against."
     for key in curves.idle_keys():

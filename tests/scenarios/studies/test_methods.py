@@ -169,3 +169,17 @@ def test_a_fractional_period_sends_on_one_schedule_in_every_engine(every):
     assert (compiled["engine"], virtual["engine"]) == ("compiled", "virtual")
     assert compiled["sent"] == virtual["sent"] == sent.sum()
     assert compiled["rmse"] == pytest.approx(virtual["rmse"])
+
+
+PLANT = {"model.F": [[0.9, 0.1], [0, 0.9]], "model.H": [[1, 0]], "model.Q": 1, "model.R": 1, "steps": 30} | KALMAN
+
+
+def test_a_weaker_sensor_does_not_win_by_its_smaller_output():
+    methods = {"Strong": {}, "Weak": {"model.H": [[0.1, 0]]}}
+    strong, weak = scenarios.sweep("paper", PLANT, 10, methods=methods)
+    assert weak["position_rmse"] < strong["position_rmse"]
+    assert weak["outputs_differ"]
+    assert "position_rmse" not in weak["differences"]
+    assert weak["differences"]["rmse"][1] > 0
+    _, weak = scenarios.sweep("paper", PLANT | {"model.position": [0]}, 10, methods=methods)
+    assert weak["differences"]["position_rmse"][1] > 0
