@@ -97,9 +97,7 @@ def needs_relay(scenario: Scenario) -> str:
     return f"{keys}: the nodes do not impair the link, so this has no effect unless `etvbf link` relays their messages."
 
 
-def study_key_notes(
-    values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]], *, advises: bool = True
-) -> list[str]:
+def study_key_notes(values: UserValues, support: Support, points: Iterable[tuple[Values, Scenario]]) -> list[str]:
     """The same for keys with no effect at any point. A point is the keys that the study sets, and their scenario."""
     runs = [(own_keys, RunDescription(scenario)) for own_keys, scenario in points]
     notes = ["[sweep] has no effect: only `etvbf sweep` uses it."] if values.sweep else []
@@ -113,7 +111,7 @@ def study_key_notes(
         if rule and (key in values.typed or not rule.is_for_other_node):
             notes.append(f"{key} {rule.verdict}: {rule.reason}.")
     has_summary = support.used_keys == "*"
-    return notes + _plant_notes(runs) if has_summary and advises else notes
+    return notes + _plant_notes(runs) if has_summary else notes
 
 
 def _plant_notes(runs: list[tuple[Values, RunDescription]]) -> list[str]:

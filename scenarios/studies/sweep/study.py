@@ -1,7 +1,7 @@
 """Runs a sweep, and describes its result: a summary for each point, a CSV file, a LaTeX table and a page of plots."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import msgspec
 
 from common import layout
 from common.settings.checks import study_key_notes
+from common.settings.keys import Scenario
 from common.settings.rules import SIMULATION
 from common.settings.values import UserValues, Values
 from etvbf.errors import RunError, prefix_errors
@@ -91,15 +92,22 @@ def simulate_grid(
 
 def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Point]) -> StudyRequest:
     """Adds a note for each key of the scenario, or of a method, that has no effect at any of its points."""
-    notes = []
+    notes = study_key_notes(request.values, SIMULATION, [_as_run(point) for point in points])
+    shared = set(notes)
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)
-        runs = [(Values(), point.scenario) for point in points if point.coordinates[METHOD] == name]
-        notes += [f"In {name}, {note}" for note in study_key_notes(own, SIMULATION, runs, advises=False)]
+        runs = [_as_run(point, keys) for point in points if point.coordinates[METHOD] == name]
+        found = (note for note in study_key_notes(own, SIMULATION, runs) if note not in shared)
+        notes += [f"In {name}, {note[0].lower()}{note[1:]}" for note in found]
         if MATCH_KEY in keys and not grid.match:
             notes.append(f"In {name}, {MATCH_KEY} has no effect: the sweep has no target to match.")
-    request = request.with_key_notes(SIMULATION, points)
     return request._replace(notes=[*request.notes, *notes])
+
+
+def _as_run(point: Point, method_keys: Collection[str] = ()) -> tuple[Values, Scenario]:
+    """The keys that the sweep sets at a point, and its scenario. A method's own keys count only if they were tuned."""
+    tuned = point.summary.get("tuned", {})
+    return {key: value for key, value in point.settings.items() if key not in method_keys} | tuned, point.scenario
 
 
 def describe_sweep(

@@ -183,3 +183,13 @@ def test_a_weaker_sensor_does_not_win_by_its_smaller_output():
     assert weak["differences"]["rmse"][1] > 0
     _, weak = scenarios.sweep("paper", PLANT | {"model.position": [0]}, 10, methods=methods)
     assert weak["differences"]["position_rmse"][1] > 0
+
+
+@pytest.mark.usefixtures("brief_tuning")
+def test_advice_on_the_scale_is_given_once_and_leaves_out_tuned_keys():
+    small = PLANT | {"model.Q": 1e-4, "model.R": 1e-4, "model.P0": 1e-4}
+    methods = {"A": {}, "B": {"trigger.kind": "threshold"}}
+    point, _ = scenarios.sweep("paper", small, 2, methods=methods, match={"send_rate": 0.001})
+    (note,) = point["notes"]
+    assert "filter.r is too large" in note
+    assert "trigger." not in note
