@@ -20,7 +20,7 @@ from scenarios.results.pages.sweep import sweep_sections
 from scenarios.results.pages.sweep_curves import SweepCurves, SweepTopic
 from scenarios.results.pages.sweep_tables import latex_table
 from scenarios.results.pages.sweep_text import sweep_header, sweep_setup
-from scenarios.results.points import METHOD, Point, add_differences
+from scenarios.results.points import METHOD, Point, add_differences, is_number
 from scenarios.results.tables import value_as_text
 from scenarios.studies.study import StudyRequest, StudyResult, Style, write_result
 from scenarios.studies.sweep.grid import MATCH_KEY, SweepGrid, method_prefix, points_of
@@ -92,11 +92,11 @@ def simulate_grid(
 
 def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Point]) -> StudyRequest:
     """Adds a note for each key of the scenario, or of a method, that has no effect at any of its points."""
-    notes = study_key_notes(request.values, SIMULATION, [_as_run(point) for point in points])
+    notes = study_key_notes(request.values, SIMULATION, [_as_run(point, request.values) for point in points])
     shared = set(notes)
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)
-        runs = [_as_run(point, keys) for point in points if point.coordinates[METHOD] == name]
+        runs = [_as_run(point, own, keys) for point in points if point.coordinates[METHOD] == name]
         found = (note for note in study_key_notes(own, SIMULATION, runs) if note not in shared)
         notes += [f"In {name}, {note[0].lower()}{note[1:]}" for note in found]
         if MATCH_KEY in keys and not grid.match:
@@ -104,9 +104,11 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     return request._replace(notes=[*request.notes, *notes])
 
 
-def _as_run(point: Point, method_keys: Collection[str] = ()) -> tuple[Values, Scenario]:
+def _as_run(point: Point, values: UserValues, method_keys: Collection[str] = ()) -> tuple[Values, Scenario]:
     """The keys that the sweep sets at a point, and its scenario. A method's own keys count only if they were tuned."""
     tuned = point.summary.get("tuned", {})
+    if len(tuned) > 1 or not all(map(is_number, tuned.values())):  # One factor scales them, so the user's ratios hold.
+        tuned = tuned | {key: value for key, value in values.set_by_user().items() if key in tuned}
     return {key: value for key, value in point.settings.items() if key not in method_keys} | tuned, point.scenario
 
 

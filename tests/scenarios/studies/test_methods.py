@@ -193,3 +193,10 @@ def test_advice_on_the_scale_is_given_once_and_leaves_out_tuned_keys():
     (note,) = point["notes"]
     assert "filter.r is too large" in note
     assert "trigger." not in note
+
+
+@pytest.mark.usefixtures("brief_tuning")
+@pytest.mark.parametrize(("y", "has_effect"), [(0.01, False), ([[0.01, 0], [0, 0.001]], True)])
+def test_a_tuned_key_has_an_effect_if_its_ratios_are_kept(y, has_effect):
+    (point,) = scenarios.sweep("paper", KALMAN | {"trigger.y": y}, 2, match={"send_rate": 0.7})
+    assert point["notes"] == ([] if has_effect else ["trigger.y has no effect: the study sets it itself."])
