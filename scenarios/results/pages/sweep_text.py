@@ -177,8 +177,6 @@ def sweep_cautions(curves: SweepCurves) -> Iterator[str]:
         )
     if curves.metrics[0] == "wire_bytes":
         yield "The error is not known, because there is no true track to measure it against."
-    for key in curves.idle_keys():
-        yield f"{key} changed nothing, so this trigger, filter or link may not use it."
     yield from few_trials_caution(first.summary["trials"])
     if len(curves.curves) > MAX_CURVES and not curves.is_best_as_map:
         yield f"The plots show the first {MAX_CURVES} of {len(curves.curves):,} curves. The table has them all."

@@ -91,8 +91,10 @@ def simulate_grid(
 
 
 def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Point]) -> StudyRequest:
-    """Adds a note for each key of the scenario, or of a method, that has no effect at any of its points."""
+    """Adds a note for each key of the scenario, the grid or a method that has no effect at any of its points."""
     notes = study_key_notes(request.values, SIMULATION, [_as_run(point, request.values) for point in points])
+    for key in SweepCurves(points).idle_keys():
+        notes.append(f"{key} changed nothing, so this trigger, filter or link may not use it.")
     shared = set(notes)
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)

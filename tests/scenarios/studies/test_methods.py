@@ -200,3 +200,8 @@ def test_advice_on_the_scale_is_given_once_and_leaves_out_tuned_keys():
 def test_a_tuned_key_has_an_effect_if_its_ratios_are_kept(y, has_effect):
     (point,) = scenarios.sweep("paper", KALMAN | {"trigger.y": y}, 2, match={"send_rate": 0.7})
     assert point["notes"] == ([] if has_effect else ["trigger.y has no effect: the study sets it itself."])
+
+
+def test_a_varied_key_that_changes_nothing_gets_a_note_in_python_too():
+    point, _ = scenarios.sweep("paper", KALMAN, 2, vary={"trigger.radius": [5, 10]})
+    assert point["notes"][0].startswith("trigger.radius changed nothing")
