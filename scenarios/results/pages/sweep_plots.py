@@ -160,7 +160,9 @@ def step_plot(curves: SweepCurves, metric: str, folder: Path) -> EmbeddedImage:
     styles.add_legend(figure, points)
     caption = f"The {quantity.words} at each step, over all the trials."
     if len(points) < len(curves.results):
-        caption += f" These are {len(points)} of the {len(curves.results):,} points; summary.json has them all."
+        places = dict.fromkeys(curves.name(point, without=[curves.method_key]) for point in points)
+        where = f", at {next(iter(places))}" if len(places) == 1 and "" not in places else ""  # Else the legend says.
+        caption += f" These are {len(points)} of the {len(curves.results):,} points{where}; summary.json has them all."
     return save_figure(figure, caption, folder, f"{metric}_by_step")
 
 

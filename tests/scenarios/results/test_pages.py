@@ -231,6 +231,7 @@ def test_figures_for_a_paper_fit_a_column_and_leave_out_a_missed_target(tmp_path
     assert lines[0].get_color() == lines[1].get_color() != lines[2].get_color()
     assert lines[0].get_marker() == lines[1].get_marker() != lines[2].get_marker()
     assert "position_rmse_by_step" in figures
+    assert any(re.search("2 of the 12 points, at .* 10, .* 25%;", caption) for caption in leading_captions(tmp_path))
     assert any("over the same trials" in caption for caption in leading_captions(tmp_path))
     assert "is the same with Same as with" in text_on_page(tmp_path)
     assert "The target of 25% was not reached" in text_on_page(tmp_path, "caution")
