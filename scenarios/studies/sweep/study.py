@@ -9,10 +9,12 @@ import msgspec
 
 from common import layout
 from common.settings.checks import study_key_notes
+from common.settings.files import names_code
 from common.settings.keys import Scenario
 from common.settings.rules import SIMULATION
 from common.settings.values import UserValues, Values
 from etvbf.errors import RunError, prefix_errors
+from etvbf.plugins import short_name
 from scenarios.engines.journal import Journal, open_journal
 from scenarios.engines.workers import WorkerPool, check_scenarios, open_pool
 from scenarios.progress import show_progress
@@ -95,6 +97,10 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     notes = study_key_notes(request.values, SIMULATION, [_as_run(point, request.values) for point in points])
     for key in SweepCurves(points).idle_keys():
         notes.append(f"{key} changed nothing, so this trigger, filter or link may not use it.")
+    for key, values in grid.vary.items():
+        code = {value for value in values if names_code(key) and isinstance(value, str)}
+        if len(set(map(short_name, code))) < len(code):
+            notes.append(f"Some values of {key} share a label. To tell them apart, name each one as a method.")
     shared = set(notes)
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)

@@ -205,3 +205,8 @@ def test_a_tuned_key_has_an_effect_if_its_ratios_are_kept(y, has_effect):
 def test_a_varied_key_that_changes_nothing_gets_a_note_in_python_too():
     point, _ = scenarios.sweep("paper", KALMAN, 2, vary={"trigger.radius": [5, 10]})
     assert point["notes"][0].startswith("trigger.radius changed nothing")
+
+
+def test_objects_that_share_a_label_get_a_note():
+    point, _ = scenarios.sweep("paper", PLANT, 2, vary={"model.H": [lambda k: [[1, 0]], lambda k: [[1, k % 2]]]})
+    assert any(note.startswith("Some values of model.H share a label") for note in point["notes"])
