@@ -95,7 +95,7 @@ class Trajectories:
                     )
                     x = state
             if not np.abs(truth).max() <= MAX_SIMULATED_STATE:
-                raise InputError(f"model.F: the simulated state blows up by step {k[-1, 0]:.0f}; lower `steps`")
+                raise InputError(f"model: the simulated state blows up by step {k[-1, 0]:.0f}; lower `steps`")
             truth = truth.swapaxes(0, 1).copy()
             outputs = np.einsum("kmn,tkn->tkm", stacks["H"], truth) if "H" in stacks else truth @ model.H.T
             matrices = np.hstack([np.empty((len(k), 0)), *(stack.reshape(len(k), -1) for stack in stacks.values())])

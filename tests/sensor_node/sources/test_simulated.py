@@ -32,5 +32,5 @@ def test_a_trial_does_not_depend_on_its_neighbours_or_on_the_blocks():
 
 
 def test_an_unstable_model_is_named():
-    with pytest.raises(InputError, match="blows up"):
+    with pytest.raises(InputError, match=r"model: .* blows up"):
         simulated("model.F=[[3]]", "model.H=[[1]]", "model.Q=1", "model.R=1", "filter.name=clset-kf")
