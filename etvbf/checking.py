@@ -111,8 +111,9 @@ def _reword(problem: str, wanted: Any) -> str:
         return "expected a number, or a matrix as a list of rows"
     if wanted == Rows | str | None and "`array" in problem:
         return "expected a matrix as a list of rows, or FILE.py:NAME"
-    if get_origin(wanted) is Literal:
-        return "expected one of " + ", ".join(get_args(wanted))
+    for choices in (wanted, *get_args(wanted)):  # An optional key has its choices inside a union.
+        if get_origin(choices) is Literal:
+            return "expected one of " + ", ".join(get_args(choices))
     words = {
         "`": "",
         " | null": "",

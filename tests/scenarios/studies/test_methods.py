@@ -210,3 +210,8 @@ def test_a_varied_key_that_changes_nothing_gets_a_note_in_python_too():
 def test_objects_that_share_a_label_get_a_note():
     point, _ = scenarios.sweep("paper", PLANT, 2, vary={"model.H": [lambda k: [[1, 0]], lambda k: [[1, k % 2]]]})
     assert any(note.startswith("Some values of model.H share a label") for note in point["notes"])
+
+
+def test_an_unknown_style_is_told_the_choices():
+    with pytest.raises(InputError, match="style: expected one of screen, paper, got 'ieee'"):
+        scenarios.sweep("paper", methods={"A": {}}, style="ieee")
