@@ -24,13 +24,12 @@ def age_statistics(log: SessionLog) -> Statistics:
         return {}
     order = np.argsort(arrivals[is_logged], kind="stable")
     arrivals = arrivals[is_logged][order]
-    newest_taken = np.maximum.accumulate(samples.time[rows[is_logged]][order])
+    newest = np.maximum.accumulate(rows[is_logged][order])
 
     # Each arrival is the newest until the next one, or until the end of its stretch of consecutive steps.
-    stretch_ends = samples.time[np.append(np.diff(samples.step) > 1, True)]
-    return age_of_arrivals(
-        arrivals, newest_taken, stretch_ends[stretch_ends.searchsorted(newest_taken)], log.session.speed
-    )
+    stretch_ends = np.flatnonzero(np.append(np.diff(samples.step) > 1, True))
+    ends = stretch_ends[stretch_ends.searchsorted(newest)]
+    return age_of_arrivals(arrivals, samples.time[newest], samples.time[ends], log.session.speed)
 
 
 def age_of_arrivals(arrivals: Vector, newest_taken: Vector, ends: Vector, speed: float = 1.0) -> Statistics:
