@@ -33,7 +33,7 @@ from scenarios.results.statistics import Statistics
 from sensor_node import log as sensor_log
 from sensor_node.sensor import Sensor, StepRecord
 from sensor_node.start_times import start_delay
-from sensor_node.states import DONE, PAUSED, Ending
+from sensor_node.states import DONE, GREETING, PAUSED, Ending
 
 VIRTUAL_ADDRESS = "virtual time"  # in the log, in place of the estimator's address
 FIRST_GREETING_SECONDS = 24_000  # 6,000 tries at the longest backoff, enough for a link that loses 95%
@@ -88,6 +88,7 @@ class VirtualRun:
         self._timers: list[tuple[float, int, SensorNode]] = []  # A timer is void if it differs from its node's `due`.
         self._estimator_due = math.inf  # kept here, because to ask the estimator at every event would be slow
         self._nodes_started = 0
+        self._ended_targets: set[str] = set()  # those of which a station has taken the last step
         for setup, record in zip(trial.sensors, records, strict=True):
             self.start_sensor(setup, record)
         self.start_estimator()
@@ -201,6 +202,8 @@ class VirtualRun:
     def _after_sensor(self, node: SensorNode, now: float) -> None:
         """Sends what the sensor has to say, and schedules its next turn."""
         sensor = node.sensor
+        if sensor.session.station:
+            self._stop_if_too_late(sensor, now)
         if sensor.outbox:
             if self.estimator:
                 connection = node.connection or self._connect(node)
@@ -215,6 +218,13 @@ class VirtualRun:
             node.due = due
             if due < math.inf:
                 heapq.heappush(self._timers, (due, node.index, node))
+
+    def _stop_if_too_late(self, station: Sensor, now: float) -> None:
+        """A station that has not joined when the others end would otherwise run the same steps again, alone."""
+        if station.step == station.source.last_step:
+            self._ended_targets.add(station.session.target)
+        elif station.state is GREETING and not station.step and station.session.target in self._ended_targets:
+            station.stop(now)
 
     def _connect(self, node: SensorNode) -> VirtualConnection:
         node.connection = VirtualConnection(node.transport, node)

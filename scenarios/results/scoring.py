@@ -80,12 +80,16 @@ def _stations_statistics(target: SessionLog) -> Statistics:
     """The stations' traffic, in total and under each one's name, and the last noise R that was learned for each."""
     traffic: list[Statistics] = []
     noises: Statistics = {}
+    first_steps: dict[str, float] = {}
     for log in target.stations:
         assert log.session.station
         prefix = station_prefix(log.session.station.name)
+        steps = [*log.samples.step[:1], *(closed.baseline.session.first_step for closed in log.closed_sessions)]
+        first_steps[prefix] = min([*steps, first_steps.get(prefix, _last_step(target) + 1)])
         stats = traffic_statistics(log)
         traffic += [stats, {prefix + key: value for key, value in stats.items()}]
         if log.closed_sessions and (R := log.closed_sessions[-1].totals.noise):
             noises |= {f"{prefix}R.{index}": float(cell) for index, cell in enumerate(np.ravel(R))}
             noises[f"{prefix}R.count"] = 1
-    return sum_statistics(traffic) | noises
+    before_joining = sum(first_steps.values()) - len(first_steps) * min(first_steps.values())
+    return sum_statistics(traffic) | noises | {"before_joining": int(before_joining) * target.is_whole}

@@ -76,6 +76,12 @@ def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) ->
         words = outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
         conditions = _link_conditions(summary, scenario)
         yield f"{words} The link has {conditions}." if conditions else words
+    missed = stats.get("before_joining", 0) / summary["trials"]
+    if missed > NEGLIGIBLE_SHARE * summary["steps"] * summary["sensors"]:
+        yield (
+            f"Stations joined late or never, and so missed {counted(missed, 'step')} of a run between them. "
+            "The figures leave those out. With a larger estimator.gather, the others wait longer."
+        )
     if is_saving_withheld(summary):
         spent, baseline = (f"{summary[key]:,.0f}" for key in ("wire_bytes", "baseline_wire_bytes"))
         yield f"No saving is claimed: with its retries, the run spent {spent} bytes, and the baseline is {baseline}."

@@ -15,6 +15,7 @@ from etvbf.errors import InputError
 from scenarios.engines.memory import MemoryRecorder
 from scenarios.engines.trial import SESSION_ID, Trial
 from scenarios.engines.virtual import VirtualRun, run_in_memory, run_to_folder
+from scenarios.results.age import age_statistics
 from scenarios.results.scoring import score
 from scenarios.results.statistics import sum_statistics
 from scenarios.results.summary import station_summaries, summary_of
@@ -228,3 +229,20 @@ def test_a_recorded_station_of_a_model_with_one_state_gives_its_result():
     result = simulated(name=str(ROOT / "tests/inputs/one_state.toml"), trials=2)
     assert (result["steps"], result["trials"]) == (60, 2)
     assert 0 < result["send_rate"] < 1
+
+
+def test_a_station_too_slow_to_join_is_left_out_with_a_warning():
+    slow, absent = (
+        simulated(f"stations.west.{key}", "steps=40", name="radars", trials=2)
+        for key in ("link.delay=30", "enabled=false")
+    )
+    assert "joined late or never, and so missed 40 steps" in slow["warnings"][0]
+    assert slow["sent"] < 2 * 40
+    assert not any("joined late" in warning for warning in absent["warnings"])
+
+
+def test_the_age_is_found_when_stations_take_their_steps_out_of_order():
+    log = run_in_memory(radars("steps=20"), 0)
+    in_order = age_statistics(log)
+    log.samples.time[-1] = log.samples.time[0]  # A station that joined at the last step took it early.
+    assert 0 <= age_statistics(log)["age.count"] < in_order["age.count"]
