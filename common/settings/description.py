@@ -170,6 +170,11 @@ class RunDescription:
         return self.scheme in ("every-step", "on-change") or self.control is not None
 
     @property
+    def sends_down(self) -> bool:
+        """True if the estimator sends the sensor more than the answers to its greeting and its goodbye."""
+        return self.has_feedback or self.scenario.delivery.acknowledge or bool(self.scenario.delivery.backfill)
+
+    @property
     def lacks_reply_windows(self) -> bool:
         """True if the way of sending needs feedback after a silent step, which opens no reply window."""
         scenario, trigger = self.scenario, self.scenario.trigger

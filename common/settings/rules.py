@@ -238,10 +238,6 @@ def _has_no_swing(setting: Setting) -> bool:
     return not (Q_swings or R_swings)
 
 
-def _sends_down(run: RunDescription) -> bool:
-    return run.has_feedback or run.scenario.delivery.acknowledge or bool(run.scenario.delivery.backfill)
-
-
 def _ignores_nominal_q(setting: Setting) -> bool:
     name, motion = setting.run.scenario.filter.name, setting.run.scenario.model.f
     return name in ("etvbf", "vbf", "known-noise") or (name == "imm" and motion in (None, *MOTIONS))
@@ -332,7 +328,7 @@ NO_EFFECT = (
     ),
     NoEffect(
         "feedback.lookahead",
-        lambda s: s.is_undisturbed and not _sends_down(s.run),
+        lambda s: s.is_undisturbed and not s.run.sends_down,
         "this way of sending has no feedback",
     ),
     NoEffect("feedback.gain", lambda s: s.run.scheme != "none", "only the predictor of feedback.mode = none uses it"),
@@ -373,7 +369,7 @@ NO_EFFECT = (
     NoEffect("link.header_bytes", lambda s: not s.direction.bitrate, "it adds only to the airtime at a link.bitrate"),
     NoEffect(
         " ".join(f"link.{key}" for key in Impairment._fields),
-        lambda s: s.is_downlink and s.support is not RELAY and not _sends_down(s.run),
+        lambda s: s.is_downlink and s.support is not RELAY and not s.run.sends_down,
         "this way of sending has no other message for the sensor",
         "affects only the greeting and the goodbye",
     ),

@@ -6,7 +6,7 @@ from typing import Any
 
 from common.settings.description import RunDescription
 from common.settings.keys import Scenario
-from common.settings.link import Impairment, impairments, is_shared
+from common.settings.link import impairments, is_shared
 from common.words import NEGLIGIBLE_SHARE, counted, is_loop, listed, number, outage_warning
 from etvbf.accuracy import SHARED_ERROR
 from etvbf.filters.settings import FilterSettings
@@ -74,7 +74,7 @@ def _feedback_warnings(scenario: Scenario) -> Iterator[str]:
 def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) -> Iterator[str]:
     if has_outage(summary):
         words = outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
-        conditions = _link_conditions(summary, scenario)
+        conditions = _link_conditions(summary, stats, scenario)
         yield f"{words} The link has {conditions}." if conditions else words
     missed = stats.get("before_joining", 0) / summary["trials"]
     if missed > NEGLIGIBLE_SHARE * summary["steps"] * summary["sensors"]:
@@ -198,7 +198,7 @@ def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> s
     collided, overflowed, replaced, lost = (summary[key] or 0 for key in ("collided", "overflowed", "replaced", "lost"))
     if load > OVERLOADED:
         words = f"the overloaded link, whose messages need {load:.0%} of the time"
-    elif conditions := _link_conditions(summary, scenario):
+    elif conditions := _link_conditions(summary, stats, scenario):
         words = f"the link, with {conditions}"
     elif collided + overflowed + replaced > lost / 2 and summary["channel_load"]:
         words = f"the channel, at a load of {summary['channel_load']:.0%}"
@@ -214,19 +214,27 @@ def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> s
     return f"{words} ({'; '.join(facts)})" if facts else words
 
 
-def _link_conditions(summary: Summary, scenario: Scenario) -> str:
-    """What holds messages up for longer than a step, such as "a stall of 30 s". A loss shows in the counts."""
-    run = RunDescription(scenario)
-    ways: list[Impairment] = [way for sensor in run.sensors.values() for way in impairments(sensor.scenario.link)]
-    seconds = {
-        "an outage": [length for way in ways for _, length in way.outages],
-        "a wait for replies": [way.reply_after for way in ways if way.reply_after],
-        "a stall": [length for way in ways for _, length in way.stalls or ()],
-        "a delay": [delay for way in ways for _, delay in [(0, way.delay), *(way.delay_changes or ())]],
+def _link_conditions(summary: Summary, stats: Statistics, scenario: Scenario) -> str:
+    """What lost most messages in this run, or held them up for longer than a step, such as "a stall of 30 s"."""
+    sensors = RunDescription(scenario).sensors.values()
+    ways = [way for sensor in sensors for way in impairments(sensor.scenario.link)]
+    used = ways if any(sensor.sends_down for sensor in sensors) else ways[::2]
+    end = stats.get("seconds", math.inf) / summary["trials"]
+    seconds: dict[str, list[tuple[float, float]]] = {
+        "an outage": [entry for way in used for entry in way.outages],
+        "a wait for replies": [(0, way.reply_after or 0) for way in ways],
+        "a stall": [entry for way in used for entry in way.stalls or ()],
+        "a delay": [entry for way in used for entry in [(0, way.delay), *(way.delay_changes or ())]],
     }
-    longest = sorted(((max(lengths, default=0), name) for name, lengths in seconds.items()), reverse=True)
+    lengths = {
+        name: max((length for start, length in each if start < end), default=0) for name, each in seconds.items()
+    }
     step = scenario.track.period or scenario.model.period
-    conditions = [f"{name} of {number(length)} s" for length, name in longest if length > step / 2]
+    longest = sorted(lengths.items(), key=lambda item: -item[1])
+    conditions = [f"{name} of {number(length)} s" for name, length in longest if length > step / 2]
+    loss, lost = max(way.loss for way in ways[::2]), summary["lost"] or 0
+    if lost > (summary["late"] or 0) and loss * summary["sent"] > lost / 2:
+        conditions.append(f"a loss of {number(100 * loss)}%")
     # The summary does not say which station was the busiest, so it is compared with the most generous limit.
     limits = {"uplink": max(way.duty_cycle for way in ways[::2]), "downlink": max(way.duty_cycle for way in ways[1::2])}
     reached = [

@@ -112,3 +112,12 @@ def test_nothing_of_a_pendulum_is_called_a_position_or_given_in_metres(tmp_path)
     assert not re.search(r"position|\d m\b", re.split("Note:|Report:", out)[0])
     assert summary("report", tmp_path)["position_rmse"] is None
     assert not re.search(r"(East|error) \(m\)|Position error", (tmp_path / "report.html").read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    "idle",
+    ["link.outages=[[1000, 30]]", "link.stalls=[[150, 30]]", "link.delay_changes=[[500, 20]]", "link.down.delay=5"],
+)
+def test_a_fault_of_the_link_that_met_no_sample_is_not_blamed(idle):
+    warning = simulated("trigger.kind=always", "link.up.loss=0.7", idle, trials=2)["warnings"][-1]
+    assert "from the link, with a loss of 70% (" in warning
