@@ -148,6 +148,8 @@ def _raw_error(summary: Summary) -> float:
 def _worse_than_raw(summary: Summary) -> str:
     raw, unit = _raw_error(summary), "" if summary["own_model"] else " m"
     errors = {"error": summary["position_rmse"] or 0, "error at each moment": summary["position_rmse_now"] or 0}
+    if errors["error at each moment"] > CLEARLY_WORSE * errors["error"]:  # The causes are those of this larger error.
+        del errors["error"]
     assumed = "" if summary["raw_rmse"] else f" if their bias is the usual {SHARED_ERROR:g} m"
     for name, error in errors.items():
         if 0 < CLEARLY_WORSE * raw < error:

@@ -121,3 +121,9 @@ def test_nothing_of_a_pendulum_is_called_a_position_or_given_in_metres(tmp_path)
 def test_a_fault_of_the_link_that_met_no_sample_is_not_blamed(idle):
     warning = simulated("trigger.kind=always", "link.up.loss=0.7", idle, trials=2)["warnings"][-1]
     assert "from the link, with a loss of 70% (" in warning
+
+
+def test_the_error_that_is_quoted_is_the_one_whose_causes_are_named():
+    result = simulated("trigger.y=0.00001", "link.delay=8")
+    assert result["position_rmse"] > 2 * result["raw_rmse"]  # The delay is not to blame for this one.
+    assert f"their error at each moment is {result['position_rmse_now']:.3g} m" in result["warnings"][0]
