@@ -79,7 +79,7 @@ def _traffic_sentence(summary: Summary) -> str:
     saved = summary["saving"]
     if saved is None or is_saving_withheld(summary):
         return words + "."
-    if has_outage(summary):
+    if has_outage(summary) and not summary.get("estimator_only"):
         return f"{words}. Outside the outage, that took {saving_in_words(saved)} sending every one."
     is_surprising = saved < -NEGLIGIBLE_SHARE and summary["send_rate"] < 1 - NEGLIGIBLE_SHARE
     return f"{words}, {'yet' if is_surprising else 'and'} the traffic took {saving_in_words(saved)} sending every one."
@@ -89,6 +89,8 @@ def _error_sentence(summary: Summary) -> str:
     name = "output error" if summary["own_model"] else "position error"
     if summary["position_rmse"] is None and summary["rmse"] is not None:
         return f"The RMSE over all states was {number(summary['rmse'])}."
+    if summary["position_rmse"] is None and summary["saving"] is None and has_outage(summary):
+        return f"The {name} is not known, because the estimator served no step."
     if summary["position_rmse"] is None:
         has_both_logs = summary["iterations"] is not None and summary["unpublished"] is not None
         needed = "a true track" if has_both_logs else "both nodes' logs of each step, and a true track"

@@ -127,3 +127,8 @@ def test_the_error_that_is_quoted_is_the_one_whose_causes_are_named():
     result = simulated("trigger.y=0.00001", "link.delay=8")
     assert result["position_rmse"] > 2 * result["raw_rmse"]  # The delay is not to blame for this one.
     assert f"their error at each moment is {result['position_rmse_now']:.3g} m" in result["warnings"][0]
+
+
+def test_a_run_with_no_served_step_does_not_ask_for_logs(tmp_path):
+    out = output_in_process("simulate", *sets("link.delay=200", "steps=100"), "--trials", 2, "--out", tmp_path)
+    assert "not known, because the estimator served no step" in out
