@@ -38,7 +38,8 @@ def traffic_statistics(log: SessionLog) -> Statistics:
     elif sensor_uplink:
         stats = _direction_statistics("uplink", sensor_uplink)
     if decisions:
-        stats["sent"] = decisions["sent"] + decisions["forced"]
+        # The log of a sensor that was killed may lack its last rows.
+        stats["sent"] = max(decisions["sent"] + decisions["forced"], 0 if sensor_uplink else stats.get("received", 0))
         stats["samples"] = decisions.total() - decisions["no-fix"]
         stats["forced"] = decisions["forced"]
         stats["unsent"] = decisions["unsent"]

@@ -203,6 +203,7 @@ def notes_of(summary: Summary) -> Iterator[str]:
     if (
         summary.get("counted_by") == "kernel"
         and at_sensor
+        and not summary.get("estimator_only")  # The count of a sensor that was killed is missing from the sum.
         and shown
         and at_sensor < (1 - NOTABLE_BYTE_DIFFERENCE) * shown
     ):

@@ -5,6 +5,9 @@ import re
 import pytest
 
 import scenarios
+from common.settings.keys import Scenario
+from scenarios.engines.virtual import run_in_memory
+from scenarios.results.traffic import traffic_statistics
 from tests.support import ROOT, output_in_process, sets, simulated, summary, write_track
 
 
@@ -132,3 +135,10 @@ def test_the_error_that_is_quoted_is_the_one_whose_causes_are_named():
 def test_a_run_with_no_served_step_does_not_ask_for_logs(tmp_path):
     out = output_in_process("simulate", *sets("link.delay=200", "steps=100"), "--trials", 2, "--out", tmp_path)
     assert "not known, because the estimator served no step" in out
+
+
+def test_a_killed_sensor_sent_at_least_what_was_received():
+    log = run_in_memory(Scenario(steps=20), 0)
+    sent = traffic_statistics(log)["sent"]
+    log.sensor_totals, log.samples = None, log.samples._make(column[:15] for column in log.samples)
+    assert traffic_statistics(log)["sent"] == sent
