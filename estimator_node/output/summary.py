@@ -12,9 +12,11 @@ from common.words import ESTIMATOR_ONLY, MODELLED_BYTES, byte_figures, counted, 
 
 def closing_summary(spent: TrafficReport, counts: Counter[str], dropped: Counter[str], folder: Path) -> dict[str, Any]:
     """`counts` has the numbers of `sessions`, of `stations`, `loops` and `modelled` sessions, and their `steps`."""
+    outage = outage_warning(spent.unserved, is_sum=counts["sessions"] > 1)
+    outage += " If this estimator replaced another, they include the steps that the other served."
     return {
         "format": FORMAT,
-        "warnings": [outage_warning(spent.unserved, is_sum=counts["sessions"] > 1)] if spent.unserved else [],
+        "warnings": [outage] if spent.unserved else [],
         **{key: counts[key] for key in ("sessions", "steps", "stations")},
         **{key: getattr(spent, key) for key in ("samples", "received", "late", "lost", "unserved")},
         "dropped": dict(dropped),
