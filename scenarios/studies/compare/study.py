@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from common import layout
 from common.folders import write_text, writing
 from common.logs.writing import FORMAT
+from common.settings.checks import effective_keys
 from common.settings.description import RunDescription
 from common.settings.files import resolve, to_toml
 from common.settings.keys import Scenario
@@ -68,7 +69,7 @@ def run_comparison(request: StudyRequest, options: CompareOptions) -> StudyResul
     candidates = advice.search.candidates
     for candidate in (*candidates, advice.on_other_transport):
         candidate.summary |= {"shown_saving": advice.saving_of(candidate), "command": request.command_for(candidate)}
-    write_text(recommended := folder / "recommended.toml", to_toml(advice.best.scenario))
+    write_text(recommended := folder / "recommended.toml", to_toml(_without_unused_y(advice.best.scenario)))
     if advice.best.summary["truth"] == "smoothed" and request.keeps_files:
         _write_smoothed(folder / "smoothed.csv", scenario, advice.best.summary["steps"])
     run = ScenarioArguments(str(recommended)).command("run")
@@ -173,6 +174,13 @@ def _running_seconds(scenario: Scenario, steps: int, period: float) -> float:
     gaps = np.diff(sampled[sampled <= steps], prepend=0)
     is_pause = gaps > max(PAUSE_SECONDS / period, PAUSE_STEPS)
     return period * float(np.where(is_pause, 1, gaps).sum())
+
+
+def _without_unused_y(scenario: Scenario) -> Scenario:
+    """A y that is left from the scenario's own trigger would get a note at every run of the recommended one."""
+    if "trigger.y" in effective_keys(scenario):
+        return scenario
+    return structs.replace(scenario, trigger=structs.replace(scenario.trigger, y=Scenario().trigger.y))
 
 
 def _write_smoothed(path: Path, scenario: Scenario, steps: int) -> None:

@@ -36,6 +36,7 @@ def test_the_recommended_scenario_gives_what_was_promised(tmp_path):
     best, always = result["recommended"], result["points"][0]
     again = scenarios.simulate(tmp_path / "recommended.toml", trials=2)
     assert all(again[key] == best[key] for key in ("position_rmse", "wire_bytes", "saving", "worst_position_error"))
+    assert again["notes"] == []
     assert best["position_rmse"] <= result["error"] == approx(1.25 * always["position_rmse"])
     assert best["wire_bytes"] == min(p["wire_bytes"] for p in result["points"] if p["position_rmse"] <= result["error"])
     assert best["position_rmse"] < best["position_error_95"] < best["worst_position_error"]
