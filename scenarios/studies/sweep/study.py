@@ -1,7 +1,7 @@
 """Runs a sweep, and describes its result: a summary for each point, a CSV file, a LaTeX table and a page of plots."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -104,7 +104,7 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     shared = set(notes)
     for name, keys in grid.methods.items():
         own = UserValues({}, {key: value for key, value in keys.items() if key != MATCH_KEY}, is_built_in=False)
-        runs = [_as_run(point, own, keys) for point in points if point.coordinates[METHOD] == name]
+        runs = [_as_run(point, own) for point in points if point.coordinates[METHOD] == name]
         found = (note for note in study_key_notes(own, SIMULATION, runs) if note not in shared)
         notes += [f"In {name}, {note[0].lower()}{note[1:]}" for note in found]
         if MATCH_KEY in keys and not grid.match:
@@ -112,12 +112,12 @@ def with_grid_notes(request: StudyRequest, grid: SweepGrid, points: Sequence[Poi
     return request._replace(notes=[*request.notes, *notes])
 
 
-def _as_run(point: Point, values: UserValues, method_keys: Collection[str] = ()) -> tuple[Values, Scenario]:
-    """The keys that the sweep sets at a point, and its scenario. A method's own keys count only if they were tuned."""
+def _as_run(point: Point, values: UserValues) -> tuple[Values, Scenario]:
+    """The keys that the sweep sets at a point, and its scenario. A key that match only scales keeps its given value."""
     tuned = point.summary.get("tuned", {})
-    if len(tuned) > 1 or not all(map(is_number, tuned.values())):  # One factor scales them, so the user's ratios hold.
-        tuned = tuned | {key: value for key, value in values.set_by_user().items() if key in tuned}
-    return {key: value for key, value in point.settings.items() if key not in method_keys} | tuned, point.scenario
+    keeps_ratios = len(tuned) > 1 or not all(map(is_number, tuned.values()))
+    scaled = {key: value for key, value in values.set_by_user().items() if keeps_ratios and key in tuned}
+    return point.settings | scaled, point.scenario
 
 
 def describe_sweep(
