@@ -88,6 +88,9 @@ def _stations_statistics(target: SessionLog) -> Statistics:
         first_steps[prefix] = min([*steps, first_steps.get(prefix, _last_step(target) + 1)])
         stats = traffic_statistics(log)
         traffic += [stats, {prefix + key: value for key, value in stats.items()}]
+        if rate := log.session.rate:  # Each station may have its own target rate, or none.
+            traffic.append({f"budgeted.{key}": stats.get(key, 0) for key in ("samples", "sent", "forced")})
+            traffic.append({"budgeted.asked": rate * stats.get("samples", 0)})
         if log.closed_sessions and (R := log.closed_sessions[-1].totals.noise):
             noises |= {f"{prefix}R.{index}": float(cell) for index, cell in enumerate(np.ravel(R))}
             noises[f"{prefix}R.count"] = 1

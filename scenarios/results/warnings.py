@@ -37,7 +37,7 @@ def warnings_of(
         *_feedback_warnings(scenario),
         *(() if any(key.endswith("outages") for key in varied_keys) else _outage_warnings(summary, stats, scenario)),
         *_error_warnings(summary, stats, scenario, varied_keys),
-        *_budget_warnings(summary, budget=stats.get("budgets", 0) / stats["runs"]),
+        *_budget_warnings(summary, stats),
         *wild_fix_warnings(summary),
         *_log_warnings(summary),
     ]
@@ -94,12 +94,16 @@ def is_saving_withheld(summary: Summary) -> bool:
     return bool(summary["saving"] == 0 and summary["compared_wire_bytes"] < summary["baseline_wire_bytes"])
 
 
-def _budget_warnings(summary: Summary, budget: float) -> Iterator[str]:
-    rate = summary["send_rate"]
+def _budget_warnings(summary: Summary, stats: Statistics) -> Iterator[str]:
+    budget = stats.get("budgets", 0) / stats["runs"]
+    rate, sent, forced = (summary[key] for key in ("send_rate", "sent", "forced"))
+    if samples := stats.get("budgeted.samples"):  # those of the stations that have a target rate
+        asked, sent, forced = (stats[f"budgeted.{key}"] for key in ("asked", "sent", "forced"))
+        budget, rate = asked / samples, sent / samples
     if budget and rate is not None and abs(rate - budget) > RATE_TOLERANCE * budget:
-        forced = f", {summary['forced'] / summary['sent']:.0%} of them forced" if summary["forced"] else ""
+        remark = f", {forced / sent:.0%} of them forced" if forced else ""
         yield (
-            f"trigger.rate asks for {100 * budget:.3g}% of the samples, but {100 * rate:.3g}% were sent{forced}. "
+            f"trigger.rate asks for {100 * budget:.3g}% of the samples, but {100 * rate:.3g}% were sent{remark}. "
             "The trigger needs some tens of sends to adapt, so run more steps, or start it from a trigger.y or "
             "trigger.radius that gives about that rate."
         )

@@ -142,3 +142,10 @@ def test_a_killed_sensor_sent_at_least_what_was_received():
     sent = traffic_statistics(log)["sent"]
     log.sensor_totals, log.samples = None, log.samples._make(column[:15] for column in log.samples)
     assert traffic_statistics(log)["sent"] == sent
+
+
+@pytest.mark.parametrize("station", ["west", "north"])
+def test_a_stations_budget_is_compared_with_its_own_rate(station):
+    result = scenarios.simulate("radars", {f"stations.{station}.trigger.rate": 0.03, "steps": 60}, trials=2, workers=1)
+    rate = result["stations"][station]["send_rate"]
+    assert f"asks for 3% of the samples, but {100 * rate:.3g}% were sent" in result["warnings"][-1]
