@@ -149,10 +149,14 @@ def _raw_error(summary: Summary) -> float:
     return summary["raw_rmse"] or 0.0
 
 
+def _is_wait_large(summary: Summary) -> bool:
+    return bool((summary["position_rmse_now"] or 0) > CLEARLY_WORSE * (summary["position_rmse"] or 0))
+
+
 def _worse_than_raw(summary: Summary) -> str:
     raw, unit = _raw_error(summary), "" if summary["own_model"] else " m"
     errors = {"error": summary["position_rmse"] or 0, "error at each moment": summary["position_rmse_now"] or 0}
-    if errors["error at each moment"] > CLEARLY_WORSE * errors["error"]:  # The causes are those of this larger error.
+    if _is_wait_large(summary):  # The causes are those of the larger error.
         del errors["error"]
     assumed = "" if summary["raw_rmse"] else f" if their bias is the usual {SHARED_ERROR:g} m"
     for name, error in errors.items():
@@ -215,7 +219,7 @@ def _link_in_words(summary: Summary, stats: Statistics, scenario: Scenario) -> s
     counts |= {"never sent": summary["unsent"] or 0}
     missed = listed(dict(sorted(counts.items(), key=lambda item: -item[1])))
     facts = [f"messages: {missed}"] if missed else []
-    if summary["age"] and (summary["position_rmse_now"] or 0) > CLEARLY_WORSE * (summary["position_rmse"] or 0):
+    if summary["age"] and _is_wait_large(summary):
         facts.append(f"the newest measurement was {number(summary['age'])} s old on average")
     return f"{words} ({'; '.join(facts)})" if facts else words
 
@@ -240,7 +244,7 @@ def _link_conditions(summary: Summary, stats: Statistics, scenario: Scenario) ->
     conditions = [f"{name} of {number(length)} s" for name, length in longest if length > step / 2]
     loss, lost = max(way.loss for way in ways[::2]), summary["lost"] or 0
     if lost > (summary["late"] or 0) and loss * summary["sent"] > lost / 2:
-        conditions.append(f"a loss of {number(100 * loss)}%")
+        conditions.insert(len(conditions) if _is_wait_large(summary) else 0, f"a loss of {number(100 * loss)}%")
     # The summary does not say which station was the busiest, so it is compared with the most generous limit.
     limits = {"uplink": max(way.duty_cycle for way in ways[::2]), "downlink": max(way.duty_cycle for way in ways[1::2])}
     reached = [

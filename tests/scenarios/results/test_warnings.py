@@ -149,3 +149,11 @@ def test_a_stations_budget_is_compared_with_its_own_rate(station):
     result = scenarios.simulate("radars", {f"stations.{station}.trigger.rate": 0.03, "steps": 60}, trials=2, workers=1)
     rate = result["stations"][station]["send_rate"]
     assert f"asks for 3% of the samples, but {100 * rate:.3g}% were sent" in result["warnings"][-1]
+
+
+def test_the_larger_of_a_loss_and_a_delay_comes_first():
+    lossy, slow = (
+        simulated(f"link.loss={p}", f"link.delay={s}", trials=2)["warnings"][-1] for p, s in [(0.7, 0.6), (0.05, 9)]
+    )
+    assert "a loss of 70% and a delay of 0.6 s" in lossy
+    assert "a delay of 9 s and a loss of 5%" in slow
