@@ -24,7 +24,7 @@ def is_confirmed(log: SessionLog) -> NDArray[np.bool]:
     """
     steps, evidence = log.estimates.step, log.estimates.evidence
     is_measured = evidence == MEASUREMENT
-    is_silence = (evidence == SILENCE) & ~_is_within(steps, log.unheard)
+    is_silence = (evidence == SILENCE) & ~is_within(steps, log.unheard)
     if not lists_unheard_steps(log):
         # Without that list, trust a silence only if a measurement followed within the longest silence allowed.
         measured_steps = np.append(steps[is_measured], np.inf)
@@ -37,7 +37,7 @@ def missing_samples(log: SessionLog) -> Vector:
     """The steps whose sample never reached the estimator, whether as a measurement, a confirmed silence or backfill."""
     steps = log.samples.step[~log.samples.decided("no-fix")]
     served = [(closed.baseline.session.first_step, closed.end.last_step) for closed in log.closed_sessions]
-    is_known = _is_within(steps, np.array(served)) & ~_is_within(steps, log.unheard)
+    is_known = is_within(steps, np.array(served)) & ~is_within(steps, log.unheard)
     return np.setdiff1d(steps[~is_known], log.backfill[:, 0]) if len(log.backfill) else steps[~is_known]
 
 
@@ -49,7 +49,7 @@ def rejected_steps(log: SessionLog) -> Vector:
     return np.setdiff1d(log.rejected, received)
 
 
-def _is_within(steps: Vector, ranges: Matrix) -> NDArray[np.bool]:
+def is_within(steps: Vector, ranges: Matrix) -> NDArray[np.bool]:
     """Whether each step lies in any range. Each row of `ranges` is a first and a last step, and rows may overlap."""
     firsts, lasts = np.sort(ranges.reshape(-1, 2), axis=0).T
     started = firsts.searchsorted(steps, side="right")

@@ -11,7 +11,8 @@ from common.settings.description import Subject
 from common.wire.messages import GRACE, Session
 from etvbf.arrays import Matrix, Vector
 from etvbf.filters.base import MEASUREMENT
-from scenarios.results.causes import GAPS, TRIGGER, WILD_FIXES, cause_statistics, step_causes
+from scenarios.results.causes import GAPS, LINK, TRIGGER, WILD_FIXES, cause_statistics, step_causes
+from scenarios.results.delivery import is_within
 from scenarios.results.histogram import histogram_of
 from scenarios.results.reference_track import reference_track_of
 from scenarios.results.statistics import Statistics, state_prefix, sum_and_count, sums_by_step
@@ -95,6 +96,8 @@ def _causes(log: SessionLog, sample_rows: Any, estimate_rows: Any, is_spoiled: N
     is_sent = log.samples.decided("sent", "forced", "unsent")[sample_rows]
     causes = step_causes(is_sent, log.estimates.evidence[estimate_rows] == MEASUREMENT)
     causes[(causes == TRIGGER) & log.samples.decided("no-fix")[sample_rows]] = GAPS
+    for station in log.stations:  # Another station's measurement does not make up for one that was lost.
+        causes[is_within(log.samples.step[sample_rows], station.unheard)] = LINK
     causes[is_spoiled[sample_rows]] = WILD_FIXES
     return causes
 

@@ -157,3 +157,8 @@ def test_the_larger_of_a_loss_and_a_delay_comes_first():
     )
     assert "a loss of 70% and a delay of 0.6 s" in lossy
     assert "a delay of 9 s and a loss of 5%" in slow
+
+
+def test_a_station_that_is_cut_off_is_not_put_down_to_the_filter():
+    warning = simulated("stations.west.link.up.loss=1", "steps=80", name="radars", trials=2)["warnings"][-1]
+    assert "Most of this comes from the link" in warning
