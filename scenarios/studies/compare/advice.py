@@ -263,8 +263,8 @@ class Advice:
     def other_transport_in_words(self) -> str:
         other = self.on_other_transport
         return (
-            f"Over {other.scenario.link.transport.upper()}, the same choice gives {self.outcome_in_words(other)}: "
-            f"`{other.summary['command']}`"
+            f"Over {other.scenario.link.transport.upper()}, the same choice gives {self.outcome_in_words(other)}. "
+            f"That is against the same baseline, while this command counts from its own: `{other.summary['command']}`"
         )
 
 
