@@ -42,6 +42,10 @@ def outage_warning(unserved: float, is_sum: bool, is_mean: bool = False) -> str:
     )
 
 
+def unsent_warning(unsent: float) -> str:
+    return f"There was an outage: {counted(unsent, 'sample')} could not be sent, as the estimator was out of reach."
+
+
 def saving_in_words(saving: float) -> str:
     """Returns a phrase such as "40% fewer bytes than", which the caller follows with "sending every sample"."""
     if abs(saving) < NEGLIGIBLE_SHARE:

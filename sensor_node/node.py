@@ -21,7 +21,7 @@ from common.terminal import show_status
 from common.wire.messages import Session
 from common.wire.traffic import Traffic
 from common.wire.transports import SensorKeys
-from common.words import MODELLED_BYTES, counted, skipped_in_words
+from common.words import MODELLED_BYTES, counted, skipped_in_words, unsent_warning
 from etvbf.errors import InputError, RunError
 from sensor_node.driver import SensorDriver, scenario_for_address, with_transport
 from sensor_node.log import closing_event, row_writer
@@ -183,7 +183,7 @@ def _warnings(events: list[dict[str, Any]], unsent: int, is_confirmed: bool) -> 
     if ends := [event["steps"] for event in events if event.get("diverged")]:
         yield f"The loop of {counted(len(ends), 'plant')} diverged: a state passed control.limit at step {min(ends):,}."
     if unsent:
-        yield f"There was an outage: {counted(unsent, 'sample')} could not be sent, as the estimator was out of reach."
+        yield unsent_warning(unsent)
     if not is_confirmed:
         yield "The estimator did not confirm the end of the run."
 

@@ -7,7 +7,7 @@ from typing import Any
 from common.settings.description import RunDescription
 from common.settings.keys import Scenario
 from common.settings.link import impairments, is_shared
-from common.words import NEGLIGIBLE_SHARE, counted, is_loop, listed, number, outage_warning
+from common.words import NEGLIGIBLE_SHARE, counted, is_loop, listed, number, outage_warning, unsent_warning
 from etvbf.accuracy import SHARED_ERROR
 from etvbf.filters.settings import FilterSettings
 from scenarios.results.causes import excess_shares
@@ -76,6 +76,8 @@ def _outage_warnings(summary: Summary, stats: Statistics, scenario: Scenario) ->
         words = outage_warning(summary["unserved"], is_sum=summary["sensors"] > 1, is_mean=summary["trials"] > 1)
         conditions = _link_conditions(summary, stats, scenario)
         yield f"{words} The link has {conditions}." if conditions else words
+    elif summary["unserved"] is None and summary["unsent"]:  # There is only the sensor's log.
+        yield unsent_warning(summary["unsent"])
     missed = stats.get("before_joining", 0) / summary["trials"]
     if missed > NEGLIGIBLE_SHARE * summary["steps"] * summary["sensors"]:
         yield (

@@ -162,3 +162,11 @@ def test_the_larger_of_a_loss_and_a_delay_comes_first():
 def test_a_station_that_is_cut_off_is_not_put_down_to_the_filter():
     warning = simulated("stations.west.link.up.loss=1", "steps=80", name="radars", trials=2)["warnings"][-1]
     assert "Most of this comes from the link" in warning
+
+
+def test_a_report_of_the_sensors_log_alone_warns_of_an_outage(tmp_path):
+    keys = sets("delivery.acknowledge=true", "link.outages=[[5, 40]]", "steps=60")
+    output_in_process("simulate", *keys, "--out", tmp_path)
+    (tmp_path / "estimator.jsonl").unlink()
+    result = summary("report", tmp_path, "--overwrite")
+    assert f"outage: {result['unsent']:.0f} samples could not be sent" in result["warnings"][0]
