@@ -232,7 +232,7 @@ class Sensor:
         if session.backfill:
             session = replace(session, unconfirmed_from=self._sender.store.first_unconfirmed())
         if session.station:
-            round_trip = min(max([messages.LEAST_ROUND_TRIP, *self._handshake.round_trips]), 3600)  # up to an hour
+            round_trip = min(max([1e-3, *self._handshake.round_trips]), 3600)  # from 1 ms to an hour
             session = replace(session, station=replace(session.station, round_trip=round_trip))
         H = self.source.model.at(max(self.step, 1)).H if session.varies("H") else None
         if session.control and self._sender.loop and self.step:

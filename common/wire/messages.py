@@ -26,7 +26,6 @@ GRACE = 0.5  # periods that the estimator waits beyond the expected arrival of a
 # To be sure of an answer, a node allows ROUND_TRIP_MARGIN × the measured round trip, plus PROCESSING_SECONDS.
 ROUND_TRIP_MARGIN = 1.5
 PROCESSING_SECONDS = 0.1
-LEAST_ROUND_TRIP = 1e-3  # seconds. A station states this for any shorter one.
 LARGEST_CODE = 2.0**61  # the largest magnitude of a whole number in a measurement's `tracker`
 
 Step = Annotated[int, Meta(ge=1, le=limits.MAX_STEP)]

@@ -183,7 +183,7 @@ def _is_abandoned(target: StationTarget, newcomer_index: int) -> bool:
 def _first_reachable_step(target: StationTarget, station: StationDescription, now: float) -> int | None:
     """The first step that a station can still take once its welcome has reached it."""
     step = target.last_published_step + 1
-    due = target.sampling_time(step)
+    due = target.expected_arrival(step)
     if due is None:
         return None
     ready_at = now + ROUND_TRIP_MARGIN * station.round_trip + PROCESSING_SECONDS

@@ -6,7 +6,6 @@ or runs ahead delays no other: its evidence counts as a blank until it comes, an
 """
 
 import math
-import statistics
 from collections import deque
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from common.schemes.base import Projection
 from common.settings.keys import EstimatorSettings
 from common.station_model import StationModel
-from common.wire.messages import GRACE, LEAST_ROUND_TRIP, Session, TargetDescription
+from common.wire.messages import GRACE, Session, TargetDescription
 from estimator_node.evidence.reader import EvidenceReader
 from estimator_node.evidence.types import StepEvidence
 from estimator_node.fusion.estimate import StationStep, StepEstimate
@@ -60,7 +59,7 @@ class StationTarget(FilteredTarget):
         del self._recent_noises[reader]
 
     def start_of(self, session: Session, now: float) -> tuple[int, float]:
-        due = self.sampling_time(session.first_step) or now
+        due = self.expected_arrival(session.first_step) or now
         return session.first_step, min(due - now, LONGEST_WAIT_SECONDS)
 
     def learned_noise(self, reader: EvidenceReader) -> list[float] | None:
@@ -68,11 +67,10 @@ class StationTarget(FilteredTarget):
         noises = self._recent_noises[reader]
         return sorted(noises)[len(noises) // 2] if noises and reader.counts.received else None
 
-    def sampling_time(self, step: int) -> float | None:
-        """When the stations take a step, half a round trip before its measurements arrive. None while not known."""
+    def expected_arrival(self, step: int) -> float | None:
+        """When a step's measurements are due, or None while that is not known."""
         if readers := self._timekeepers():
-            times = [reader.clock.deadline(step) - _one_way_delay(reader) for reader in readers]
-            return statistics.median_low(times) - self._grace
+            return _median_deadline(readers, step) - self._grace
         return self._first_due and self._first_due + (step - 1) * self.description.step_seconds
 
     def update(self, now: float) -> None:
@@ -137,8 +135,3 @@ class StationTarget(FilteredTarget):
 def _median_deadline(readers: list[EvidenceReader], step: int) -> float:
     deadlines = sorted([reader.clock.deadline(step) for reader in readers])
     return deadlines[(len(deadlines) - 1) // 2] if deadlines else math.inf
-
-
-def _one_way_delay(reader: EvidenceReader) -> float:
-    station = reader.session.station
-    return station.round_trip / 2 if station and station.round_trip > LEAST_ROUND_TRIP else 0.0

@@ -224,11 +224,3 @@ def test_the_guides_examples_run(tmp_path, monkeypatch):
     assert all(flag in at_defaults["notes"][0] for flag in shlex.split(lines[1])[2:])
     assert all(each["position_rmse"] < 0.7 * at_defaults["position_rmse"] and not each["notes"] for each in others)
     assert others[0]["send_rate"] == pytest.approx(1 / 3, abs=0.1)
-
-
-@pytest.mark.parametrize("delay", [0, 0.3, 2])
-def test_stations_with_the_same_delay_take_their_steps_together(delay):
-    result = scenarios.simulate("paper", STATIONS | {"link.delay": delay, "steps": 30})
-    assert result["sent"] > 0
-    assert result["late"] == 0
-    assert delay or result["rmse_now"] == pytest.approx(result["rmse"])
