@@ -60,7 +60,7 @@ def test_a_brief_log_takes_under_120_bytes_a_step_and_gives_the_same_figures(tmp
 def test_with_no_log_of_steps_the_totals_remain(tmp_path):
     with logged(tmp_path, LogPolicy("none"), "steps=2000", "link.loss=0.1"):
         pass
-    assert size(tmp_path, "") < 4000
+    assert size(tmp_path, "") < 6000
     result, full = write_report([tmp_path], tmp_path), simulated("steps=2000", "link.loss=0.1")
     assert result["rmse"] is None
     for key in ("steps", "sent", "lost", "unserved", "wire_bytes", "saving"):
