@@ -36,12 +36,13 @@ def test_smoothing_beats_filtering_which_beats_the_fixes(tmp_path):
     assert smoothed < live < raw and both < triggered
 
 
+@pytest.mark.soak  # It compiles a filter of its own.
 def test_the_radars_follow_their_vehicle(tmp_path):
     said = output_of((ROOT / "examples" / "radars.py").read_text(encoding="utf-8"), tmp_path)
     assert float(re.search(r"error: ([\d.]+) m", said)[1]) < 25
 
 
-@pytest.mark.parametrize("page", ["docs/python.md", "docs/stations.md"])
+@pytest.mark.parametrize("page", ["docs/python.md", pytest.param("docs/stations.md", marks=pytest.mark.soak)])
 def test_the_manuals_python_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(import etvbf\n.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     assert "[" in output_of("\n".join(blocks), tmp_path)

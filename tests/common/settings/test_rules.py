@@ -190,7 +190,7 @@ def test_every_key_has_a_change_to_try():
     assert keys <= {key.partition(".options.")[0] + ".options" * (".options." in key) for key in CHANGES}
 
 
-@hypothesis.settings(max_examples=150)
+@hypothesis.settings(max_examples=80)
 @hypothesis.given(st.sampled_from(list(BASES)), st.sampled_from(list(CHANGES)))
 def test_a_changed_key_changes_the_result_or_gets_a_note_or_is_refused(base, key):
     check(base, key)

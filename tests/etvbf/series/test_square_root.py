@@ -76,8 +76,8 @@ def smoothing_error(seed, n, m, as_stations=False):
     ("seeds", "n", "m", "as_stations"),
     [
         (range(2110, 2150), 2, 1, False),
-        (range(40, 70), 3, 2, False),
         (range(280, 300), 3, 2, True),
+        pytest.param(range(40, 70), 3, 2, False, marks=pytest.mark.soak),
         pytest.param(range(1000, 1500), 4, 2, False, marks=pytest.mark.soak),
         pytest.param(range(1500, 2000), 3, 2, True, marks=pytest.mark.soak),
     ],

@@ -66,6 +66,7 @@ def test_an_interrupted_sweep_resumes_and_workers_change_nothing(on_one_core, tm
     assert batches_done(folder) == 100
 
 
+@pytest.mark.soak
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(on_one_core, tmp_path):
     pytest.importorskip("distributed")
     file = tmp_path / "scheduler.json"
