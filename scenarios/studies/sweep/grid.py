@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from common.settings.files import Values, parse_value, resolve
+from common.settings.keys import Scenario
 from common.settings.rules import SIMULATION
 from etvbf.checking import flatten, suggestion
 from etvbf.errors import InputError, prefix_errors
@@ -91,9 +92,13 @@ def _check_vary(vary: Any) -> dict[str, list[Any]]:
 def _check_methods(methods: Any) -> dict[str, Values]:
     if not (isinstance(methods, dict) and all(isinstance(own, dict) for own in methods.values())):
         raise InputError('methods: expected the keys of each method by its name, as in {"IMM": {"filter.name": "imm"}}')
-    for name in methods:
+    for name, own in methods.items():
         if not (name.strip() and name.isprintable() and len(name) <= MAX_NAME_LENGTH):
             raise InputError(f"methods: a name is 1 to {MAX_NAME_LENGTH} printable characters, got {name!r:.60}")
+        for table in (key for key, value in own.items() if isinstance(value, dict)):
+            if table.partition(".")[0] not in (*Scenario.__struct_fields__, "match"):
+                hint = f'if the method is "{name}.{table}", put its name in quotes'
+                raise InputError(f"{method_prefix(name)}{table}: unknown key; {hint}")
     return {name: flatten(own) for name, own in methods.items()}
 
 

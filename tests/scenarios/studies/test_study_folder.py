@@ -182,6 +182,7 @@ def test_a_sweep_that_cannot_be_drawn_again_says_why(file, text, words, tmp_path
         ("[sweep]\ntrails = 3", "sweep.trails: unknown key; did you mean trials"),
         ("[sweep]\ntrials = 0", "sweep.trials: expected"),
         ("[sweep]\nformat = 2", "from a later release"),
+        ("[sweep.methods]\nv1.5 = {}", 'if the method is "v1.5", put its name in quotes'),
         ("[sweep.vary]\nseed = 3", "sweep.vary: expected a list"),
     ],
 )
