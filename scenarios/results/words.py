@@ -126,14 +126,13 @@ def figures_of(summary: Summary) -> dict[str, str]:
         figures[name] = f"{number(summary['sent'])} sent" + (f"; {outcomes}" if outcomes else "")
     if summary.get("backfilled"):
         figures["Backfill"] = f"{counted(summary['backfilled'], 'sample')} delivered later"
+    partial = "; partial, because a relay was killed or kept no log" if summary.get("is_load_partial") else ""
     if summary.get("channel_load"):
-        figures["Channel load"] = f"{summary['channel_load']:.0%} of the time"
-        if summary.get("is_load_partial"):
-            figures["Channel load"] += "; partial, because a relay was killed or kept no log"
+        figures["Channel load"] = f"{summary['channel_load']:.0%} of the time{partial}"
     if drops := listed({words: summary.get(key) for key, words in CHANNEL_DROPS.items()}):
         figures["Dropped on the link"] = drops
     if duty_cycles := duty_cycles_in_words(summary):
-        figures["Duty cycle"] = duty_cycles
+        figures["Duty cycle"] = duty_cycles + partial
     if summary.get("age") is not None:
         figures["Age of information"] = f"{number(summary['age'])} s on average"
     if summary["rmse"] is not None:
