@@ -16,6 +16,7 @@ from benchmarks.processes import Command, start_estimator
 from common.logs.reading import read_run
 from scenarios.results.scoring import score
 from scenarios.results.statistics import sum_statistics
+from sensor_node.node import HELLOS_PER_SECOND
 
 SECONDS = 80  # long enough to fill the replay window at 1 Hz
 LONGEST_LAG = 0.020
@@ -64,7 +65,9 @@ def measure(sensors: int, hertz: int, way: Way, seconds: int, *options: str, **e
         try:
             idle = psutil.Process(estimator.process.pid)
             idle_cpu, idle_megabytes = sum(idle.cpu_times()[:2]), idle.memory_info().rss / 2**20
-            keys += ["--set", f"model.period={1 / hertz}", "--set", f"steps={seconds * hertz}", "--log", "brief"]
+            # The sensors start one after another, so the first must still be running `seconds` after the last began.
+            steps = round((seconds + sensors / HELLOS_PER_SECOND) * hertz)
+            keys += ["--set", f"model.period={1 / hertz}", "--set", f"steps={steps}", "--log", "brief"]
             fleet = Command("sensor", "--connect", address, "--sensors", sensors, "--out", folder, *keys, core=1)
             fleet_usage = fleet.finish()
         except BaseException:
@@ -117,7 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("fleets", nargs="*", default=["2000x1", "400x10"], metavar="SENSORSxHERTZ")
     parser.add_argument("--way", choices=WAYS, action="append", help="may be repeated; etvbf by default")
-    parser.add_argument("--seconds", type=int, default=SECONDS, help="the length of each run")
+    parser.add_argument("--seconds", type=int, default=SECONDS, help="for how long the whole fleet runs at once")
     task = parser.add_mutually_exclusive_group()
     task.add_argument("--release", type=Path, help="an unpacked release, whose estimator is measured too")
     task.add_argument("--largest", action="store_true", help="search from each fleet for the largest that keeps up")
