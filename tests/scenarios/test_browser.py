@@ -89,7 +89,7 @@ def test_vehicles_of_a_real_estimator_appear_and_move(visit, tmp_path):
     address = free_address()
     with estimator(tmp_path, "--publish", address) as node, watch(address) as process:
         page = visit(process.url)
-        page.get_by_text("No vehicle has reported yet.").wait_for()
+        page.get_by_text("No sensor has reported yet.").wait_for()
         options = ["--name", MARKUP, "--sensors", 3, "--speed", 10, "--out", tmp_path, *sets("steps=10000")]
         with started("sensor", "--connect", node.address, *options):
             page.get_by_text("3 vehicles are live. So far the traffic is").wait_for()
