@@ -70,7 +70,7 @@ def byte_figures(summary: Mapping[str, Any]) -> dict[str, str]:
         if compared < (1 - NEGLIGIBLE_SHARE) * (up + down):
             figures["Outside outages" if summary["unserved"] else "Once connected"] = f"{compared:,.0f}"
         elif compared > (1 + NEGLIGIBLE_SHARE) * (up + down) and summary.get("counted_by") == "kernel":
-            figures["At real speed"] = f"{compared:,.0f}, because TCP then puts each message in a packet of its own"
+            figures["Compared"] = f"{compared:,.0f}, adding back what TCP saved by merging packets in short steps"
         elif compared > (1 + NEGLIGIBLE_SHARE) * (up + down):
             figures["Compared"] = f"{compared:,.0f}, as the estimator counted them"
         figures["Baseline"] = f"{summary['baseline_wire_bytes']:,.0f} for {baseline_in_words(is_loop(summary))}"

@@ -250,7 +250,7 @@ def test_a_link_with_no_loss_loses_nothing(tmp_path, trouble):
 def test_a_folder_with_rejected_measurements_opens(tmp_path):
     result = report.write_report([ROOT / "tests/inputs/rejected_run"], tmp_path)
     assert (result["sent"], result["rejected"], result["lost"]) == (23, 14, 0)
-    assert "At real speed" not in figures_in(summary_in_words(result))
+    assert "merging packets" not in figures_in(summary_in_words(result)).get("Compared", "")
 
 
 def test_bytes_sent_into_an_outage_are_drawn_in_it(tmp_path):
