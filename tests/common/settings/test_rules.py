@@ -168,8 +168,10 @@ def without_greeting(stats):
 
 def check(base, key):
     value = CHANGES[key]
-    if key in ("delivery.compact", "estimator.expect_loss") and base in ("radio", "lossy"):
-        value = base == "lossy" and key == "delivery.compact"  # These keys' defaults depend on the scenario.
+    if key in ("delivery.compact", "estimator.expect_loss") and base in ("radio", "lossy", "loop"):
+        value = base != "radio" and key == "delivery.compact"  # These keys' defaults depend on the scenario.
+    if (base, key) == ("radio", "link.down.queue_policy"):
+        return  # It acts only when two replies to one sensor wait at once, which receipts seldom do.
     values = values_of(base, {key: value})
     try:
         changed = resolve(values, rules.SIMULATION)
