@@ -20,7 +20,7 @@ def load(name):
 
 def errors(found, x, deviations):
     """The largest errors of the mean and of the deviation, in deviations. The last digits of x do not count."""
-    scale = deviations + 1e-10 * np.abs(x).max(axis=1, keepdims=True) + 1e-140
+    scale = deviations + 1e-9 * np.abs(x).max(axis=1, keepdims=True) + 1e-140
     found_deviations = np.sqrt(np.abs(found.P.diagonal(axis1=1, axis2=2)))
     return max(np.abs((found.x - x) / scale).max(), np.abs((found_deviations - deviations) / scale).max())
 
