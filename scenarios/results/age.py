@@ -7,6 +7,8 @@ from etvbf.arrays import Vector
 from etvbf.filters.base import MEASUREMENT
 from scenarios.results.statistics import Statistics
 
+ROUNDING_SECONDS = 1e-9  # Two times that differ by less are the same, but were added up in another order.
+
 
 def age_statistics(log: SessionLog) -> Statistics:
     """The integral of the age over time, and that time, in seconds of model time.
@@ -34,6 +36,7 @@ def age_statistics(log: SessionLog) -> Statistics:
 
 def age_of_arrivals(arrivals: Vector, newest_taken: Vector, ends: Vector, speed: float = 1.0) -> Statistics:
     """For each arrival in turn: its time, when the newest sample by then was taken, and when its stretch ends."""
-    durations = (np.minimum(np.append(arrivals[1:], np.inf), ends) - arrivals).clip(0)
+    durations = np.minimum(np.append(arrivals[1:], np.inf), ends) - arrivals
+    durations[durations < ROUNDING_SECONDS] = 0.0
     integral = durations @ (arrivals - newest_taken + durations / 2)
     return {"age.sum": float(integral) * speed**2, "age.count": float(durations.sum()) * speed}
