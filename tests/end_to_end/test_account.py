@@ -10,7 +10,7 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from common.folders import ESTIMATOR_FILES, node_folder
@@ -21,6 +21,7 @@ from common.wire.sockets import STATUS_TOPIC
 from estimator_node.output.log import EstimatorLog
 from estimator_node.output.status import headline
 from estimator_node.output.summary import closing_summary, in_words
+from etvbf.errors import RunError
 from scenarios.engines.trial import Trial
 from scenarios.engines.virtual import VirtualRun
 from scenarios.results.pages.session_plots import SessionPlots
@@ -177,7 +178,13 @@ def check_one_account(run):
 
 def check_random_run(settings, restarts):
     with tempfile.TemporaryDirectory() as folder:
-        check_one_account(LoggedRun(Path(folder), settings, restarts))
+        try:
+            run = LoggedRun(Path(folder), settings, restarts)
+        except RunError as error:
+            # If a new station reaches a restarted estimator first, the others are too far ahead, and the run ends.
+            assume("start the station again" not in str(error))
+            raise
+        check_one_account(run)
 
 
 @settings(max_examples=15)
