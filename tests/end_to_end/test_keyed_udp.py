@@ -8,7 +8,7 @@ import time
 import pytest
 
 from sensor_node import Reporter
-from tests.end_to_end.test_udp import ANY_PORT, counting_nat
+from tests.end_to_end.test_udp import ANY_PORT, assert_bytes_match_the_relay, counting_nat
 from tests.hostile_link import forgery
 from tests.support import ended, estimator, events, output_in_process, rows, sets, started, summary, wait_for
 
@@ -28,10 +28,7 @@ def test_logged_bytes_are_those_that_a_relay_counts_and_the_baseline_pays_for_ke
         sent = summary("sensor", "--connect", address, *options)
         ended(node)
     result = summary("report", tmp_path)
-    for way in ("uplink", "downlink"):
-        assert result[way]["tcp_bytes"] == counts[way]
-        assert result[way]["wire_bytes"] == counts[way] + 28 * counts[f"{way} packets"]
-    assert sent["uplink"] == result["uplink"]
+    assert_bytes_match_the_relay(result, sent, counts)
     assert (result["steps"], result["lost"], result["unserved"], sent["confirmed"]) == (50, 0, 0, True)
     up, down = result["baseline"]["uplink"], result["baseline"]["downlink"]
     assert up["tcp_bytes"] == 40 + up["payload_bytes"] + (4 + 10) * up["messages"]

@@ -63,6 +63,13 @@ def counting_nat(address, new_port_after, inject=lambda is_up, datagram: []):
         thread.join()
 
 
+def assert_bytes_match_the_relay(result, sent, counts):
+    for way in ("uplink", "downlink"):
+        assert result[way]["tcp_bytes"] == counts[way]
+        assert result[way]["wire_bytes"] == counts[way] + 28 * counts[f"{way} packets"]
+    assert sent["uplink"] == result["uplink"]
+
+
 def test_logged_bytes_are_those_that_a_relay_counts_and_a_session_survives_new_ports(tmp_path):
     with (
         estimator(tmp_path, "--once", bind=ANY_PORT) as node,
@@ -71,10 +78,7 @@ def test_logged_bytes_are_those_that_a_relay_counts_and_a_session_survives_new_p
         sent = summary("sensor", "--connect", address, "--speed", 50, "--out", tmp_path, *sets("steps=80"))
         ended(node)
     result = summary("report", tmp_path)
-    for way in ("uplink", "downlink"):
-        assert result[way]["tcp_bytes"] == counts[way]
-        assert result[way]["wire_bytes"] == counts[way] + 28 * counts[f"{way} packets"]
-    assert sent["uplink"] == result["uplink"]
+    assert_bytes_match_the_relay(result, sent, counts)
     assert counts["uplink packets"] >= result["uplink"]["messages"] + 3  # a knock, and a proof from each new port
     assert (result["steps"], result["lost"], result["unserved"], sent["unsent"]) == (80, 0, 0, 0)
     assert sent["confirmed"]

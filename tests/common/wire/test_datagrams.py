@@ -6,7 +6,6 @@ import random
 import select
 import socket
 from collections import Counter
-from types import SimpleNamespace
 
 import pytest
 
@@ -14,6 +13,8 @@ from common.wire import datagrams
 from common.wire.datagrams import UdpClientSocket, UdpListener
 from common.wire.sockets import host_and_port
 from etvbf.errors import InputError, RunError
+
+pytestmark = pytest.mark.usefixtures("clock")
 
 TOKEN_REQUEST = bytes(6)
 
@@ -70,21 +71,8 @@ def waiting(sender):
 
 
 @pytest.fixture
-def stack():
-    with contextlib.ExitStack() as stack:
-        yield stack
-
-
-@pytest.fixture
 def server(stack):
     return Server(stack)
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    clock = SimpleNamespace(now=1000.0)
-    monkeypatch.setattr(datagrams, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-    return clock
 
 
 @pytest.mark.parametrize(("host", "header"), [("127.0.0.1", 28), ("[::1]", 48)])

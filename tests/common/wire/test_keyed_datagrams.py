@@ -18,6 +18,8 @@ from tests.common.wire.test_datagrams import Server, waiting
 from tests.hostile_link import ALLOWED, KEY, SECRET, forgery
 from tests.support import ROOT, documented_example
 
+pytestmark = pytest.mark.usefixtures("clock")
+
 RESET, REFUSED = bytes.fromhex("c101ffffffff"), bytes.fromhex("c100ffffffff")
 PING, PONG = bytes.fromhex("920307"), bytes.fromhex("920407")
 
@@ -68,21 +70,8 @@ class KeyedServer(Server):
 
 
 @pytest.fixture
-def stack():
-    with contextlib.ExitStack() as stack:
-        yield stack
-
-
-@pytest.fixture
 def server(stack):
     return KeyedServer(stack)
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    clock = SimpleNamespace(now=1000.0)
-    monkeypatch.setattr(datagrams, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-    return clock
 
 
 def test_both_ends_still_exchange_the_released_datagrams(server, stack, monkeypatch):
