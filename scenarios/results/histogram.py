@@ -52,8 +52,9 @@ def percentile(histogram: Histogram, share: float) -> float:
 def percentiles_without_each(histograms: Sequence[Histogram], share: float) -> list[float]:
     """The percentile of all the histograms together, and then a linear estimate of it with each left out in turn.
 
-    The exact ones depend on the few values next to the percentile, and would give an erratic interval. These follow
-    the share of values below it, through the slope of the percentiles over that share's own interval (Woodruff).
+    Exact leave-one-out percentiles depend on a few neighbouring values, and would give an erratic interval. So this
+    uses Woodruff's method: it finds how the share of values below the percentile changes, and multiplies that change
+    by the slope of the quantile function.
     """
     if not any(histograms):
         return [math.nan] * (len(histograms) + 1)

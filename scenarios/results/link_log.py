@@ -89,7 +89,7 @@ def link_statistics(links: Sequence[LinkLog], seconds: float) -> Statistics:
 
 
 def unlimited_link_statistics(seconds: float) -> Statistics:
-    """Those of a link with no bit rate, on which a message takes no airtime and meets no queue."""
+    """The statistics of a link with no bit rate, on which a message takes no airtime and meets no queue."""
     ways = ("uplink", "downlink")
     counts: dict[str, dict[str, float]] = {way: {"airtime": 0.0} for way in ways}
     return link_statistics([LinkLog(LinkSettings(), None, "", counts, usage=dict.fromkeys(ways, Usage()))], seconds)
@@ -103,7 +103,7 @@ def _duty_cycle(links: Sequence[LinkLog], way: str, seconds: float) -> float:
     by_station = ([link.usage[way] for link in links if link.station == name] for name in {k.station for k in links})
     totals = ((sum(each.airtime for each in own), sum(each.seconds for each in own)) for own in by_station)
     share = max(airtime and airtime / max(seconds, own_seconds) for airtime, own_seconds in totals)
-    return round(share, 12)  # or a rounding error could put it over its limit
+    return round(share, 12)  # Otherwise a rounding error could put the share over its limit.
 
 
 def with_links(scenario: Scenario, links: Iterable[LinkLog]) -> Scenario:

@@ -30,7 +30,10 @@ _NOISE_GUESSES = {"etvbf": "filter.q_bank and filter.r", "vbf": "filter.q_bank a
 def warnings_of(
     summary: Summary, stats: Statistics, scenario: Scenario | None, varied_keys: Collection[str] = ()
 ) -> list[str]:
-    """`stats` are those from which the summary was made. A large error from a study's `varied_keys` is its subject."""
+    """`stats` are those from which the summary was made.
+
+    A study gets no warning of a large error that its `varied_keys` cause, because it was run to show that error.
+    """
     scenario = scenario or Scenario()  # Logs may lack it, and it serves only to name a cause more exactly.
     return [
         *_control_warnings(summary, stats),
